@@ -1,0 +1,24 @@
+PYTHON ?= python3
+VENV := .venv
+# .ci/run puts Ipopt in .ipopt; tests that need it skip where there is none.
+export PATH := $(CURDIR)/$(VENV)/bin:$(PATH):$(CURDIR)/.ipopt/bin
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.examples
+	$(VENV)/bin/python examples/quickstart.py
+
+test: $(VENV)/.test
+	$(VENV)/bin/python -m pytest -q -n 2
+
+lint: $(VENV)/.test
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
+
+# One stamp for each extra that is installed.
+$(VENV)/.%: setup.cfg
+	test -x $(VENV)/bin/python || $(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""The omlt-dca command: one module for each sub-command."""

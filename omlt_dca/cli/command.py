@@ -1,0 +1,22 @@
+"""What a sub-command hands back, and the exit codes that all of them share."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+
+class ExitCode(IntEnum):
+    OK = 0
+    NO_ANSWER = 1  # the command ran, and found no feasible point or no verdict
+    BAD_INPUT = 2  # arguments, files or a missing extra
+    INTERNAL_ERROR = 3
+    INTERRUPTED = 130
+
+
+@dataclass(frozen=True)
+class Report:
+    """One result in both forms: `data` is printed with --json, and `text` without."""
+
+    data: dict[str, Any]
+    text: str
+    code: ExitCode = ExitCode.OK

@@ -1,0 +1,85 @@
+"""Parse the command line, run one sub-command, and print its report.
+
+A sub-command is a module here with a docstring (its help), ``EXAMPLE``, ``add_arguments(parser)``
+and ``run(arguments) -> Report``. It imports heavy packages inside ``run``, and raises ValueError,
+OSError or ImportError for bad input.
+"""
+
+import argparse
+import contextlib
+import importlib
+import json
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from omlt_dca._version import __version__
+from omlt_dca.cli.command import ExitCode
+
+COMMANDS: tuple[str, ...] = ()
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(ExitCode.BAD_INPUT, f"omlt-dca: {message}. See '{self.prog} --help'.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    layout = argparse.RawDescriptionHelpFormatter
+    version = f"omlt-dca {__version__}"
+    parser = _Parser(
+        prog="omlt-dca",
+        description="Optimise over trained neural networks.",
+        epilog="example:\n  omlt-dca inspect net.onnx",
+        formatter_class=layout,
+    )
+    parser.add_argument("--version", action="version", version=version)
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = importlib.import_module(f"omlt_dca.cli.{name}")
+        about = module.__doc__ or ""
+        command = commands.add_parser(
+            name,
+            help=about.partition("\n")[0],
+            description=about,
+            epilog=f"example:\n  {module.EXAMPLE}",
+            formatter_class=layout,
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument("--version", action="version", version=version)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):  # stdout carries the result alone
+            report = arguments.run(arguments)
+    except KeyboardInterrupt:
+        return _fail("interrupted", ExitCode.INTERRUPTED)
+    except (ValueError, OSError, ImportError) as error:
+        return _fail(str(error), ExitCode.BAD_INPUT)
+    except Exception as error:
+        return _fail(f"internal error: {type(error).__name__}: {error}", ExitCode.INTERNAL_ERROR)
+    print(json.dumps(_plain(report.data)) if arguments.json else report.text)
+    return report.code
+
+
+def _fail(message: str, code: ExitCode) -> int:
+    print("omlt-dca:", " ".join(message.split()), file=sys.stderr)
+    return code
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no arrays of NumPy's, no NaN and no infinity."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: the sub-problem, DCA, regions and the search. No Pyomo."""

@@ -1,0 +1,1 @@
+"""ONNX, Keras and OMLT definitions to a network."""
