@@ -1,0 +1,86 @@
+"""Compare our forward pass with the original model's, to within the model's own precision."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from omlt_dca.network.activations import ACTIVATIONS
+from omlt_dca.network.graph import Array, Network
+
+ROUNDOFF = {"bfloat16": 2.0**-8, "float16": 2.0**-11, "float32": 2.0**-24, "float64": 2.0**-53}
+
+N_POINTS = 4
+N_NOISY_RUNS = 4
+# A runtime rounds several times where we have merged steps into one layer, and the largest of a
+# few noisy runs can fall short of the typical error.
+NOISE_MARGIN = 16
+
+
+class Oracle(ABC):
+    """The original model in its own runtime."""
+
+    name: str
+    roundoff: float  # of the least precise type in the model
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Oracle":
+        return self  # clones of a model share it, as they share the weights
+
+    @abstractmethod
+    def run(self, points: Array) -> tuple[Array, Array]:
+        """`points`, which are columns, as rounded to the inputs' types, and the outputs there."""
+
+
+def check_agreement(network: Network, oracle: Oracle, lower: Array, upper: Array) -> None:
+    """Refuse a network that differs from its oracle at a few points between the bounds."""
+    points, expected = oracle.run(_sample(lower, upper))
+    if len(expected) != network.n_outputs:
+        raise ValueError(
+            f"{oracle.name} gives {len(expected)} outputs where we read {network.n_outputs}. "
+            "The model is refused rather than misread; please report it"
+        )
+    with np.errstate(all="ignore"):
+        found = network.forward(points)
+        allowed = rounding_error(network, points, oracle.roundoff)
+        # Where the original overflows or leaves a function's domain, it says nothing.
+        wrong = np.isfinite(expected) & (np.isnan(found) | (np.abs(found - expected) > allowed))
+    if wrong.any():
+        place = tuple(np.argwhere(wrong)[0])
+        raise ValueError(
+            f"our forward pass gives {found[place]:.9g} for output {place[0]} where {oracle.name} "
+            f"gives {expected[place]:.9g}, which rounding does not explain. "
+            "The model is refused rather than misread; please report it"
+        )
+
+
+def rounding_error(network: Network, points: Array, roundoff: float) -> Array:
+    """How far a runtime with this unit roundoff may be from each output at each point.
+
+    A worst-case bound grows exponentially with depth and would excuse real mistakes. So we run the
+    network with random errors of the size of each sum's rounding, and see what reaches the output.
+    """
+    if not network.piecewise_linear:  # runtimes approximate erf and tanh in single precision
+        roundoff = max(roundoff, ROUNDOFF["float32"])
+    random = np.random.default_rng(0)
+    values = [np.tile(points, N_NOISY_RUNS)]
+    for layer in network.layers:
+        before = layer.affine(values)
+        size = np.abs(layer.bias)[:, None] + sum(abs(m) @ abs(values[s]) for s, m in layer.terms)
+        before = before + roundoff * size * random.standard_normal(before.shape)
+        after = ACTIVATIONS[layer.activation].evaluate(before)
+        if layer.activation in ("sigmoid", "tanh", "erf", "softplus", "elu"):
+            after = after + roundoff * random.standard_normal(after.shape)  # absolute near zero
+        values.append(after)
+    exact = network.forward(points)
+    noise = np.abs(values[-1].reshape(len(exact), N_NOISY_RUNS, -1) - exact[:, None]).max(axis=1)
+    # Merging can hide a cancellation, so agreement on half of the digits is always enough.
+    scale = np.abs(np.where(np.isfinite(exact), exact, 0)).max()
+    return NOISE_MARGIN * noise + np.sqrt(roundoff) / 4 * scale
+
+
+def _sample(lower: Array, upper: Array) -> Array:
+    """Points spread over the box, and near the origin or the one finite side where it is open."""
+    low = np.where(np.isfinite(lower), lower, np.minimum(upper, 1) - 2)[:, None]
+    high = np.where(np.isfinite(upper), upper, np.maximum(low[:, 0], -1) + 2)[:, None]
+    share = np.random.default_rng(0).random((len(low), N_POINTS))
+    return low * (1 - share) + high * share

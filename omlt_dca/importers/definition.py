@@ -1,0 +1,81 @@
+"""What the importers return: a network with its Pyomo indices, that OMLT accepts as its own."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from omlt.neuralnet import NetworkDefinition
+
+from omlt_dca.importers.agreement import Oracle
+from omlt_dca.importers.omlt_chain import omlt_chain
+from omlt_dca.network.graph import Network
+
+
+class LoadedNetwork(NetworkDefinition):
+    """A `network`, and the indices of ``block.inputs`` and ``block.outputs`` in its flat order.
+
+    `oracle` runs the original model, if there is one. OMLT's layers are made on first request.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        input_keys: list[Any],
+        output_keys: list[Any],
+        scaling_object: Any = None,
+        scaled_input_bounds: dict[Any, tuple[float, float]] | None = None,
+        oracle: Oracle | None = None,
+    ) -> None:
+        super().__init__(scaling_object=scaling_object, scaled_input_bounds=scaled_input_bounds)
+        self.network = network
+        self.input_keys = input_keys
+        self.output_keys = output_keys
+        self.oracle = oracle
+
+    def __getstate__(self) -> dict[str, Any]:
+        # OMLT keys layers by id(), which a copy would not keep.
+        return {name: value for name, value in vars(self).items() if name != "_chain"}
+
+    def __str__(self) -> str:
+        network = self.network
+        return (
+            f"LoadedNetwork({network.n_inputs} inputs, {network.n_neurons} ReLU neurons, "
+            f"{network.n_outputs} outputs)"
+        )
+
+    __repr__ = __str__
+
+    @cached_property
+    def _chain(self) -> NetworkDefinition:
+        lower = np.full(self.network.n_inputs, -np.inf)
+        if self.scaled_input_bounds is not None:
+            lower[:] = [self.scaled_input_bounds[key][0] for key in self.input_keys]
+        return omlt_chain(self.network, lower, self.input_keys, self.output_keys)
+
+    @property
+    def input_layers(self) -> Iterator[Any]:
+        return iter(self._chain.input_layers)
+
+    @property
+    def output_layers(self) -> Iterator[Any]:
+        return iter(self._chain.output_layers)
+
+    @property
+    def layers(self) -> Iterator[Any]:
+        return iter(self._chain.layers)
+
+    def layer(self, layer_id: int) -> Any:
+        return self._chain.layer(layer_id)
+
+    def predecessors(self, layer: Any) -> Iterator[Any]:
+        return iter(self._chain.predecessors(layer))
+
+    def successors(self, layer: Any) -> Iterator[Any]:
+        return iter(self._chain.successors(layer))
+
+    def add_layer(self, layer: Any) -> None:
+        raise TypeError("A loaded network cannot be edited. Edit the model and load it again.")
+
+    def add_edge(self, from_layer: Any, to_layer: Any) -> None:
+        self.add_layer(to_layer)

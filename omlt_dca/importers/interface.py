@@ -1,0 +1,137 @@
+"""The indices and the bounds of a network's inputs and outputs."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from omlt_dca.importers.tensor import Shape
+from omlt_dca.network.graph import Array
+
+
+@dataclass(frozen=True)
+class Port:
+    """An input or output tensor. A dynamic batch axis has length 1."""
+
+    name: str
+    shape: Shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __str__(self) -> str:
+        return f"'{self.name}' {list(self.shape)}"
+
+
+@dataclass(frozen=True)
+class Box:
+    lower: Array
+    upper: Array
+
+    def by_key(self, keys: Sequence[Any]) -> dict[Any, tuple[float, float]] | None:
+        """OMLT's ``scaled_input_bounds``."""
+        if np.isinf(self.lower).all() and np.isinf(self.upper).all():
+            return None
+        pairs = zip(self.lower.tolist(), self.upper.tolist(), strict=True)
+        return dict(zip(keys, pairs, strict=True))
+
+
+def keys_of(ports: Sequence[Port]) -> list[Any]:
+    """Tuples for one tensor with several axes longer than 1, and otherwise a running index."""
+    if len(ports) == 1 and sum(length > 1 for length in ports[0].shape) > 1:
+        return list(np.ndindex(*ports[0].shape))
+    return list(range(sum(port.size for port in ports)))
+
+
+def spellings(ports: Sequence[Port]) -> list[list[Any]]:
+    """Our keys, and those of OMLT's reader, which keeps a static batch axis and drops a dynamic."""
+    shapes = [ports[0].shape, ports[0].shape[1:]] if len(ports) == 1 else []
+    shapes = [shape for shape in shapes if len(shape) > 1 and math.prod(shape) == ports[0].size]
+    flat = list(range(sum(port.size for port in ports)))
+    return [keys_of(ports), *(list(np.ndindex(*shape)) for shape in shapes), flat]
+
+
+def read_box(ports: Sequence[Port], lower: Any, upper: Any, input_bounds: Any) -> Box:
+    if input_bounds is not None:
+        if lower is not None or upper is not None:
+            raise ValueError("give either lower and upper, or input_bounds, and not both")
+        lower, upper = _sides(ports, input_bounds)
+    box = Box(_side(ports, lower, "lower", -np.inf), _side(ports, upper, "upper", np.inf))
+    empty = np.flatnonzero((box.lower > box.upper) | (box.lower == np.inf) | (box.upper == -np.inf))
+    if len(empty):
+        k = empty[0]
+        raise ValueError(
+            f"input {keys_of(ports)[k]} has the lower bound {box.lower[k]:g} and the upper bound "
+            f"{box.upper[k]:g}, which leave it no value. Give lower <= upper"
+        )
+    return box
+
+
+def _sides(ports: Sequence[Port], bounds: Any) -> tuple[list[Any], list[Any]]:
+    try:
+        pairs = _in_order(ports, bounds) if isinstance(bounds, Mapping) else list(bounds)
+        if all(len(pair) == 2 for pair in pairs):
+            _check_count(ports, len(pairs), "input_bounds")
+            return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+    except TypeError:
+        pass
+    raise ValueError("input_bounds must hold one pair (lower, upper) for each input")
+
+
+def _in_order(ports: Sequence[Port], bounds: Mapping[Any, Any]) -> list[Any]:
+    bounds = {k[0] if isinstance(k, tuple) and len(k) == 1 else k: v for k, v in bounds.items()}
+    _check_count(ports, len(bounds), "input_bounds")
+    for keys in spellings(ports):
+        if all(key in bounds for key in keys):
+            return [bounds[key] for key in keys]
+    keys = keys_of(ports)
+    missing = next(key for key in keys if key not in bounds)
+    raise ValueError(f"input_bounds lacks the key {missing}. Key it {keys[0]} to {keys[-1]}")
+
+
+def _side(ports: Sequence[Port], given: Any, name: str, open_side: float) -> Array:
+    size = sum(port.size for port in ports)
+    try:
+        entries = np.asarray(given, dtype=object)
+        side = np.where(np.equal(entries, None), open_side, entries).astype(float)  # type: ignore[call-overload]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a number, an array in the input's shape, or one flat array"
+        ) from None
+    if np.isnan(side).any():
+        raise ValueError(f"{name} holds NaN. Use None or infinity for a side that is open")
+    if side.ndim == 0:
+        return np.full(size, side)
+    _check_count(ports, side.size, name)
+    lengths = [length for length in side.shape if length > 1]
+    if len(lengths) > 1 and [lengths] != [[n for n in port.shape if n > 1] for port in ports]:
+        raise ValueError(
+            f"{name} has the shape {list(side.shape)}, and the inputs are {_listed(ports)}. "
+            "Give it in the input's shape, or flat in C order"
+        )
+    return side.ravel()
+
+
+def _check_count(ports: Sequence[Port], count: int, name: str) -> None:
+    ends = np.cumsum([port.size for port in ports]).tolist()
+    if count == ends[-1]:
+        return
+    message = f"{name} has {count} value(s), and the inputs {_listed(ports)} need {ends[-1]}. "
+    if count in ends:
+        raise ValueError(message + uncovered(ports[ends.index(count) + 1 :]))
+    raise ValueError(message + "Give one for each, or scalars as lower and upper")
+
+
+def uncovered(ports: Sequence[Port]) -> str:
+    return (
+        f"The bounds do not cover {_listed(ports)}. If these are constants that the exporter "
+        "turned into inputs, as Keras's export does to a Normalization layer, the file is broken: "
+        "export it again, or use load_keras. Otherwise give bounds for every element of every input"
+    )
+
+
+def _listed(ports: Sequence[Port]) -> str:
+    return ", ".join(map(str, ports))

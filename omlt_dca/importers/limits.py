@@ -1,0 +1,24 @@
+"""How large a network may be. Each limit is tested from shapes, before anything is allocated."""
+
+import math
+from collections.abc import Iterable
+
+MAX_ELEMENTS = 5_000_000  # in one tensor that depends on the inputs; each can become a variable
+MAX_WEIGHTS = 100_000_000  # in all, with convolutions unrolled; about 1.2 GB as sparse matrices
+
+
+def check_elements(shape: Iterable[int], what: str = "a tensor") -> None:
+    _check(shape, MAX_ELEMENTS, what, "elements")
+
+
+def check_weights(shape: Iterable[int], what: str = "the network") -> None:
+    _check(shape, MAX_WEIGHTS, what, "weights")
+
+
+def _check(shape: Iterable[int], limit: int, what: str, unit: str) -> None:
+    count = math.prod(int(length) for length in shape)
+    if count > limit:
+        raise ValueError(
+            f"{what} is too large: it needs {count:,} {unit}, and the size limit is {limit:,}. "
+            "Use a smaller network, or a batch of 1"
+        )

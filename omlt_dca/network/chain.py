@@ -1,0 +1,115 @@
+"""Rewrite a graph as a chain of dense layers, in which each reads only the one before it.
+
+Layers of equal depth are stacked. A value that a later layer needs is carried through the ReLUs
+in between: as ``relu(x - floor) + floor`` if it has a known floor, else as ``relu(x) - relu(-x)``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.network.graph import Array, Layer, Matrix, Network
+
+MAX_CHAIN_WEIGHTS = 50_000_000  # 400 MB dense, and far more than Pyomo can build term by term
+
+
+class _Rows(NamedTuple):
+    """The affine map ``matrix @ values + bias``."""
+
+    matrix: Matrix
+    bias: Array
+
+    def after(self, inner: "_Rows") -> "_Rows":
+        return _Rows(self.matrix @ inner.matrix, self.matrix @ inner.bias + self.bias)
+
+
+def as_chain(network: Network, lower: Array) -> Network:
+    """A chain that equals `network` wherever the inputs are at least `lower`."""
+    if all([s for s, _ in layer.terms] == [k] for k, layer in enumerate(network.layers)):
+        steps = [
+            (_Rows(layer.terms[0][1], layer.bias), layer.activation) for layer in network.layers
+        ]
+    else:
+        steps = _steps(network, lower)
+    weights = sum(rows.matrix.shape[0] * rows.matrix.shape[1] for rows, _ in steps)
+    if weights > MAX_CHAIN_WEIGHTS:
+        raise ValueError(
+            f"OMLT's formulations need this network as dense layers with {weights:,} weights, "
+            f"and the limit is {MAX_CHAIN_WEIGHTS:,}. Use ComplementarityReluFormulation."
+        )
+    layers = (
+        Layer(((k, matrix.toarray() if sparse.issparse(matrix) else matrix),), bias, activation)
+        for k, ((matrix, bias), activation) in enumerate(steps)
+    )
+    return Network(network.n_inputs, tuple(layers))
+
+
+def _steps(network: Network, lower: Array) -> list[tuple[_Rows, str]]:
+    """Work in one long vector of all the sources' values."""
+    rows, depth = _without_linear_layers(network)
+    starts = np.cumsum([0, *network.sizes])
+    total, output = starts[-1], len(network.layers)
+    floor = np.concatenate(
+        [lower]
+        + [np.full(k.size, 0 if k.activation == "relu" else -np.inf) for k in network.layers]
+    )
+    last_use = np.zeros(total, int)
+    for source in sorted(rows, key=depth.__getitem__):
+        last_use[rows[source].matrix.indices] = depth[source]
+    born = np.repeat(depth, network.sizes)
+
+    steps = []
+    decode = _Rows(sparse.eye_array(total, network.n_inputs, format="csr"), np.zeros(total))
+    for level in range(1, depth[output]):
+        sources = [source for source in rows if depth[source] == level]
+        fresh = np.concatenate([np.arange(starts[s], starts[s + 1]) for s in sources])
+        carried = np.flatnonzero((born < level) & (last_use > level))
+        signed = carried[np.isinf(floor[carried])]
+        shift = np.zeros(total)
+        shift[carried] = np.where(np.isinf(floor[carried]), 0, floor[carried])
+        pick = sparse.eye_array(total, format="csr")
+        parts = [rows[source] for source in sources]
+        parts += [_Rows(pick[carried], -shift[carried]), _Rows(-pick[signed], shift[signed])]
+        activations = {network.layers[source - 1].activation for source in sources}
+        steps.append((_stacked(parts).after(decode), _shared(activations, len(carried) > 0)))
+        decode = _Rows(sparse.vstack([pick[fresh], pick[carried], -pick[signed]]).T.tocsr(), shift)
+    return [*steps, (rows[output].after(decode), "linear")]
+
+
+def _without_linear_layers(network: Network) -> tuple[dict[int, _Rows], list[int]]:
+    """The pre-activations of the nonlinear layers and of the output, and each source's depth."""
+    starts = np.cumsum([0, *network.sizes])
+    pick = sparse.eye_array(starts[-1], format="csr")
+    values = [_Rows(pick[: network.n_inputs], np.zeros(network.n_inputs))]
+    rows, depth = {}, [0]
+    for source, layer in enumerate(network.layers, 1):
+        total = _Rows(sparse.csr_array((layer.size, starts[-1])), layer.bias)
+        for earlier, matrix in layer.terms:
+            term = _Rows(sparse.csr_array(matrix), total.bias).after(values[earlier])
+            total = _Rows(total.matrix + term.matrix, term.bias)
+        depth.append(max((depth[earlier] for earlier, _ in layer.terms), default=0))
+        if layer.activation != "linear":
+            rows[source] = total
+            depth[source] += 1
+            total = _Rows(pick[starts[source] : starts[source + 1]], np.zeros(layer.size))
+        values.append(total)
+    rows[len(network.layers)] = values[-1]
+    depth[-1] = max(depth) + 1
+    return rows, depth
+
+
+def _stacked(parts: list[_Rows]) -> _Rows:
+    matrices, biases = zip(*parts, strict=True)
+    return _Rows(sparse.vstack(matrices, format="csr"), np.concatenate(biases))
+
+
+def _shared(activations: set[str], carries: bool) -> str:
+    names = activations | {"relu"} if carries else activations
+    if len(names) > 1:
+        raise ValueError(
+            f"OMLT's formulations take only chains, and a branch that runs beside a "
+            f"'{min(names - {'relu'})}' layer cannot be made into one. "
+            "Use ComplementarityReluFormulation."
+        )
+    return min(names)

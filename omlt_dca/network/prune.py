@@ -1,0 +1,57 @@
+"""Drop what the output does not depend on, and store each matrix in the form that suits it."""
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.network.graph import Array, Layer, Matrix, Network
+
+# A sparse product costs about three times as much for each entry as a dense one.
+DENSE_SHARE = 1 / 3
+
+
+def pruned(network: Network) -> Network:
+    """The same function, without the layers and neurons that nothing reads.
+
+    A dense matrix reads all of its columns, even one of zeros, so that a plain multi-layer
+    perceptron keeps exactly the neurons that it was trained with.
+    """
+    used = _used(network)
+    number, layers = {0: 0}, []
+    for source, layer in enumerate(network.layers, 1):
+        rows = used[source]
+        if not rows.any():
+            continue
+        cut = [(s, _submatrix(matrix, rows, used[s])) for s, matrix in layer.terms if s in number]
+        terms = tuple((number[s], _stored(matrix)) for s, matrix in cut if matrix.size)
+        layers.append(Layer(terms, layer.bias[rows], layer.activation))
+        number[source] = len(layers)
+    return Network(network.n_inputs, tuple(layers))
+
+
+def _used(network: Network) -> list[Array]:
+    used = [np.zeros(size, bool) for size in network.sizes]
+    used[0][:] = used[-1][:] = True
+    for source in range(len(network.layers), 0, -1):
+        rows = used[source]
+        for earlier, matrix in network.layers[source - 1].terms if rows.any() else ():
+            read = (matrix if rows.all() else matrix[rows]).indices if _sparse(matrix) else ...
+            used[earlier][read] = True
+    return used
+
+
+def _sparse(matrix: Matrix) -> bool:
+    return bool(sparse.issparse(matrix))
+
+
+def _submatrix(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    matrix = matrix if rows.all() else matrix[rows]
+    return matrix if columns.all() else matrix[:, columns]
+
+
+def _stored(matrix: Matrix) -> Matrix:
+    if not _sparse(matrix):
+        return np.ascontiguousarray(matrix)
+    if matrix.nnz > DENSE_SHARE * matrix.shape[0] * matrix.shape[1]:
+        return matrix.toarray()
+    matrix.sum_duplicates()
+    return matrix
