@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 from omlt_dca._version import __version__
 from omlt_dca.cli.command import ExitCode
 
-COMMANDS: tuple[str, ...] = ()
+COMMANDS: tuple[str, ...] = ("inspect",)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -60,6 +60,11 @@ def padded(value: Value, widths: Sequence[Sequence[int]], mode: str, fill: Value
     )
 
 
+def placed(tensor: Tensor, mask: Array) -> Tensor:
+    """The tensor's elements where `mask` is true, and zeros elsewhere."""
+    return tensor.take(np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1))
+
+
 def groups(tensor: Tensor, axes: Sequence[int]) -> Array:
     """Positions in the tensor's shape with `axes` reduced to length 1, and their members last."""
     axes = normalize_axis_tuple(tuple(axes), tensor.ndim)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.importers import matrices
-from omlt_dca.importers.layout import assembled
+from omlt_dca.importers.layout import assembled, placed
 from omlt_dca.importers.limits import check_elements
 from omlt_dca.importers.tensor import Tensor, Value, finite
 from omlt_dca.network.graph import Array
@@ -90,8 +90,7 @@ def tournament(x: Tensor, members: Array, activation: str) -> Tensor:
         first, second = pairs // (x.size + 1), pairs % (x.size + 1) - 1
         contested = second >= 0
         lead = x.combine(np.stack([second, first], -1)[contested], np.array([1.0, -1.0]))
-        gain = lead.activate(activation).take(np.where(contested, np.cumsum(contested) - 1, -1))
-        x = x.take(first) + gain
+        x = x.take(first) + placed(lead.activate(activation), contested)
         members = np.full(codes.shape, -1)
         members[codes >= 0] = place
     return x.take(members[:, 0].reshape(shape))
@@ -105,8 +104,7 @@ def _at_least(x: Tensor, floor: Array) -> Tensor:
     if not binding.any():
         return x
     shortfall = np.broadcast_to(floor, x.shape)[binding] - x.take(x.positions()[binding])
-    place = np.where(binding, np.cumsum(binding).reshape(x.shape) - 1, -1)
-    return x + shortfall.activate("relu").take(place)
+    return x + placed(shortfall.activate("relu"), binding)
 
 
 def _moderate(limit: Value) -> bool:

@@ -52,9 +52,8 @@ rules("ReduceMean")(reduction(linear.mean))
 
 @rules("Gemm")
 def gemm(node: Node, a: Value, b: Value, c: Value = None) -> Tensor:
-    if a.ndim != 2 or b.ndim != 2:
-        raise ValueError(f"it needs two matrices, and has the shapes {a.shape} and {b.shape}")
-    a = transposed(a) if node.get("transA") else a
+    if node.get("transA") and a.ndim > 1:
+        a = transposed(a, [*range(a.ndim - 2), -1, -2])
     b = transposed(b) if node.get("transB") else b
     product, alpha, beta = linear.matmul(a, b), node.get("alpha", 1.0), node.get("beta", 1.0)
     product = product if alpha == 1 else product * alpha

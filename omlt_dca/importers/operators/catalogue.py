@@ -1,9 +1,23 @@
 """Every operator that may act on a variable. On constants, any standard operator may."""
 
-from omlt_dca.importers.operators import arithmetic, kinks
+from omlt_dca.importers.operators import (
+    arithmetic,
+    curves,
+    kinks,
+    resizing,
+    selections,
+    shapes,
+    sliding,
+)
 
-OPERATORS = {
-    name: operator
-    for module in (arithmetic, kinks)
-    for name, operator in module.rules.operators.items()
-}
+_GROUPS = (
+    arithmetic.rules,
+    sliding.rules,
+    resizing.rules,
+    shapes.rules,
+    selections.rules,
+    kinks.rules,
+    sliding.maxima,
+    curves.rules,
+)
+OPERATORS = {name: operator for group in _GROUPS for name, operator in group.operators.items()}

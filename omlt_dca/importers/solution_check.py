@@ -1,0 +1,80 @@
+"""Confirm the values in a solved block by running the original model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from omlt_dca.importers.agreement import rounding_error
+from omlt_dca.importers.definition import LoadedNetwork
+from omlt_dca.network.graph import Array
+
+# Solvers such as HiGHS and Ipopt hold each row to about 1e-7, and layers add those errors up.
+SOLVER_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class SolutionCheck:
+    """What `runtime` gives at the block's inputs, flat and in the units of ``block.outputs``."""
+
+    runtime: str
+    outputs: Array
+    error: float  # the largest difference from the block's outputs
+
+
+def check_solution(block: Any, network: LoadedNetwork | None = None) -> SolutionCheck:
+    """Run onnxruntime or Keras at ``block.inputs``, and compare with ``block.outputs``.
+
+    Args:
+        block: A solved OmltBlock.
+        network: The result of ``load_onnx`` or ``load_keras``. Needed only if the block was built
+            with one of OMLT's own formulations.
+
+    Raises:
+        ValueError: An output differs by more than the model's own precision explains.
+    """
+    if network is None:
+        network = getattr(getattr(block, "_dca", None), "definition", None)
+    if not isinstance(network, LoadedNetwork) or network.oracle is None:
+        raise ValueError(
+            f"Cannot check '{block.name}', because its original model is not known. "
+            "Pass the result of load_onnx or load_keras as the second argument."
+        )
+    oracle, scaling = network.oracle, network.scaling_object
+    inputs, found = (
+        _values(block.inputs, network.input_keys),
+        _values(block.outputs, network.output_keys),
+    )
+    point = _scaled(scaling, "get_scaled_input_expressions", network.input_keys, inputs)[:, None]
+    exact = oracle.run(point)[1][:, 0]
+    with np.errstate(all="ignore"):
+        slack = rounding_error(network.network, point, oracle.roundoff)[:, 0]
+    slack += SOLVER_TOLERANCE * (1 + np.abs(exact))
+    expected, edge = (
+        _scaled(scaling, "get_unscaled_output_expressions", network.output_keys, outputs)
+        for outputs in (exact, exact + slack)
+    )
+    error = np.abs(found - expected)
+    wrong = np.flatnonzero(~(error <= np.abs(edge - expected)))
+    if len(wrong):
+        k = wrong[0]
+        raise ValueError(
+            f"{block.outputs[network.output_keys[k]].name} is {found[k]:.9g}, and {oracle.name} "
+            f"gives {expected[k]:.9g} at the block's inputs. Do not use this solution: "
+            "check the solver's status, and solve again."
+        )
+    return SolutionCheck(oracle.name, expected, float(error.max()))
+
+
+def _values(variables: Any, keys: list[Any]) -> Array:
+    for key in keys:
+        if variables[key].value is None:
+            raise ValueError(f"{variables[key].name} has no value. Solve the model first.")
+    return np.array([variables[key].value for key in keys], dtype=float)
+
+
+def _scaled(scaling: Any, method: str, keys: list[Any], values: Array) -> Array:
+    if scaling is None:
+        return values
+    scaled = getattr(scaling, method)(dict(zip(keys, values.tolist(), strict=True)))
+    return np.array([scaled[key] for key in keys], dtype=float)
