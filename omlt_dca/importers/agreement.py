@@ -1,6 +1,7 @@
 """Compare our forward pass with the original model's, to within the model's own precision."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ N_NOISY_RUNS = 4
 # A runtime rounds several times where we have merged steps into one layer, and the largest of a
 # few noisy runs can fall short of the typical error.
 NOISE_MARGIN = 16
+# Runtimes compute these through numbers near 1, so a small result keeps an absolute error.
+_ROUNDED_NEAR_ONE = ("sigmoid", "tanh", "erf", "softplus", "elu", "gelu", "gelu_tanh", "silu")
 
 
 class Oracle(ABC):
@@ -31,13 +34,19 @@ class Oracle(ABC):
         """`points`, which are columns, as rounded to the inputs' types, and the outputs there."""
 
 
+def as_columns(runs: Iterable[Iterable[Any]]) -> Array:
+    """One flat float64 column for each run's tensors."""
+    flat = [np.concatenate([np.asarray(t, dtype=float).ravel() for t in run]) for run in runs]
+    return np.array(flat).T
+
+
 def check_agreement(network: Network, oracle: Oracle, lower: Array, upper: Array) -> None:
     """Refuse a network that differs from its oracle at a few points between the bounds."""
     points, expected = oracle.run(_sample(lower, upper))
     if len(expected) != network.n_outputs:
         raise ValueError(
             f"{oracle.name} gives {len(expected)} outputs where we read {network.n_outputs}. "
-            "The model is refused rather than misread; please report it"
+            "It is refused rather than misread. Try another export, and please report it"
         )
     with np.errstate(all="ignore"):
         found = network.forward(points)
@@ -49,7 +58,7 @@ def check_agreement(network: Network, oracle: Oracle, lower: Array, upper: Array
         raise ValueError(
             f"our forward pass gives {found[place]:.9g} for output {place[0]} where {oracle.name} "
             f"gives {expected[place]:.9g}, which rounding does not explain. "
-            "The model is refused rather than misread; please report it"
+            "It is refused rather than misread. Try another export, and please report it"
         )
 
 
@@ -68,8 +77,8 @@ def rounding_error(network: Network, points: Array, roundoff: float) -> Array:
         size = np.abs(layer.bias)[:, None] + sum(abs(m) @ abs(values[s]) for s, m in layer.terms)
         before = before + roundoff * size * random.standard_normal(before.shape)
         after = ACTIVATIONS[layer.activation].evaluate(before)
-        if layer.activation in ("sigmoid", "tanh", "erf", "softplus", "elu"):
-            after = after + roundoff * random.standard_normal(after.shape)  # absolute near zero
+        if layer.activation in _ROUNDED_NEAR_ONE:
+            after = after + roundoff * random.standard_normal(after.shape)
         values.append(after)
     exact = network.forward(points)
     noise = np.abs(values[-1].reshape(len(exact), N_NOISY_RUNS, -1) - exact[:, None]).max(axis=1)

@@ -39,6 +39,11 @@ class Box:
         return dict(zip(keys, pairs, strict=True))
 
 
+def unflattened(point: Array, ports: Sequence[Port]) -> list[Array]:
+    pieces = np.split(point, np.cumsum([port.size for port in ports])[:-1])
+    return [piece.reshape(port.shape) for piece, port in zip(pieces, ports, strict=True)]
+
+
 def keys_of(ports: Sequence[Port]) -> list[Any]:
     """Tuples for one tensor with several axes longer than 1, and otherwise a running index."""
     if len(ports) == 1 and sum(length > 1 for length in ports[0].shape) > 1:

@@ -7,8 +7,8 @@ import numpy as np
 import onnx
 from onnx import helper
 
-from omlt_dca.importers.agreement import ROUNDOFF, Oracle
-from omlt_dca.importers.interface import Port
+from omlt_dca.importers.agreement import ROUNDOFF, Oracle, as_columns
+from omlt_dca.importers.interface import Port, unflattened
 from omlt_dca.importers.onnx_inputs import FLOAT_TYPES, free_inputs
 from omlt_dca.importers.onnx_order import needed_nodes
 from omlt_dca.network.graph import Array
@@ -36,22 +36,22 @@ class OnnxOracle(Oracle):
             try:
                 with np.errstate(all="ignore"):
                     run = start()
-                    results = [_flat(run(self._outputs, feed)) for feed in feeds]
+                    results = as_columns(run(self._outputs, feed) for feed in feeds)
             except Exception as error:  # neither runtime has a base class for its errors
                 failures.append(f"{name}: {' '.join(str(error).split())[:300]}")
                 continue
             self.name = name
-            return np.array([_flat(feed.values()) for feed in feeds]).T, np.array(results).T
+            return as_columns(feed.values() for feed in feeds), results
         raise ValueError(
             f"no runtime can run it, so it cannot be checked ({'; '.join(failures)}). "
             "Export it again"
         )
 
     def _feed(self, point: Array) -> dict[str, Array]:
-        pieces = np.split(point, np.cumsum([port.size for port, _ in self._inputs])[:-1])
+        pieces = unflattened(point, [port for port, _ in self._inputs])
         with np.errstate(over="ignore"):
             return {
-                port.name: piece.reshape(port.shape).astype(helper.tensor_dtype_to_np_dtype(kind))
+                port.name: piece.astype(helper.tensor_dtype_to_np_dtype(kind))
                 for piece, (port, kind) in zip(pieces, self._inputs, strict=True)
             }
 
@@ -96,7 +96,3 @@ class OnnxOracle(Oracle):
         for name in dict.fromkeys(self._outputs):
             graph.output.append(given.get(name, onnx.ValueInfoProto(name=name)))
         return cut
-
-
-def _flat(arrays: Any) -> Array:
-    return np.concatenate([np.asarray(array, dtype=float).ravel() for array in arrays])

@@ -211,5 +211,10 @@ def finite(constant: Any) -> Array:
     return array
 
 
+def exact(value: Any) -> Value:
+    """A constant as float64, so that arithmetic among constants does not round."""
+    return value if isinstance(value, Tensor) else finite(value)
+
+
 def builder_of(values: Sequence[Value]) -> Builder:
     return next(value.builder for value in values if isinstance(value, Tensor))

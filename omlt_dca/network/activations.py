@@ -83,6 +83,8 @@ ACTIVATIONS: dict[str, Activation] = {
     "tanh": _plain(lambda a, math: math.tanh(a)),
     "exp": _plain(lambda a, math: math.exp(a)),
     "log": _plain(lambda a, math: math.log(a)),
+    "expm1": Activation(np.expm1, lambda a, math: math.exp(a) - 1),
+    "log1p": Activation(np.log1p, lambda a, math: math.log(1 + a)),
     "sqrt": _plain(lambda a, math: math.sqrt(a)),
     "sin": _plain(lambda a, math: math.sin(a)),
     "cos": _plain(lambda a, math: math.cos(a)),

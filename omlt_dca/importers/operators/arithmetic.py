@@ -12,7 +12,7 @@ from omlt_dca.importers import linear
 from omlt_dca.importers.layout import rearranged, transposed
 from omlt_dca.importers.limits import check_weights
 from omlt_dca.importers.operators.rule import Node, Rule, Rules, integers
-from omlt_dca.importers.tensor import Tensor, Value, finite
+from omlt_dca.importers.tensor import Tensor, Value, exact, finite
 
 rules = Rules("affine")
 
@@ -21,15 +21,10 @@ rules("Sub")(lambda node, a, b: a - b)
 rules("Mul")(lambda node, a, b: a * b)
 rules("Div")(lambda node, a, b: a / b)
 rules("Neg")(lambda node, x: -x)
-rules("Sum")(lambda node, *terms: reduce(add, map(_exact, terms)))
-rules("Mean")(lambda node, *terms: reduce(add, map(_exact, terms)) / len(terms))
+rules("Sum")(lambda node, *terms: reduce(add, map(exact, terms)))
+rules("Mean")(lambda node, *terms: reduce(add, map(exact, terms)) / len(terms))
 rules("MatMul")(lambda node, a, b: linear.matmul(a, b))
 rules("Einsum")(lambda node, *operands: linear.einsum(node.attributes["equation"], operands))
-
-
-def _exact(value: Value) -> Value:
-    """Constants in float64, so that arithmetic among them does not round."""
-    return value if isinstance(value, Tensor) else finite(value)
 
 
 def reduction(reduce_axes: Callable[[Tensor, Sequence[int]], Tensor]) -> Rule:
@@ -57,7 +52,7 @@ def gemm(node: Node, a: Value, b: Value, c: Value = None) -> Tensor:
     b = transposed(b) if node.get("transB") else b
     product, alpha, beta = linear.matmul(a, b), node.get("alpha", 1.0), node.get("beta", 1.0)
     product = product if alpha == 1 else product * alpha
-    return product if c is None or beta == 0 else product + _exact(c) * beta
+    return product if c is None or beta == 0 else product + exact(c) * beta
 
 
 @rules("CumSum")

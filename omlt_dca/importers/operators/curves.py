@@ -20,11 +20,9 @@ def _activation(name: str) -> Rule:
 
 for _name in ("Sigmoid", "Tanh", "Softplus", "Softsign", "Mish", "Erf", "Exp", "Log", "Sqrt"):
     rules(_name)(_activation(_name.lower()))
-for _name in ("Reciprocal", "Sin", "Cos"):
+for _name in ("Reciprocal", "Sin", "Cos", "Expm1", "Log1p"):
     rules(_name)(_activation(_name.lower()))
 
-rules("Expm1")(lambda node, x: x.activate("exp") - 1)
-rules("Log1p")(lambda node, x: (x + 1).activate("log"))
 rules("Pow")(lambda node, base, exponent: smooth.power(base, exponent))
 rules("Elu")(lambda node, x: smooth.elu(x, node.get("alpha", 1.0)))
 rules("Celu")(lambda node, x: smooth.celu(x, node.get("alpha", 1.0)))
