@@ -1,0 +1,41 @@
+"""Interval bounds on every layer of a piecewise-linear network."""
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.network.graph import Array, Matrix, Network
+
+# Relative rounding error allowed for in a sum, so that a bound stays a bound in floating point.
+ROUNDING = 1e-13
+
+
+def product_bounds(matrix: Matrix, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Bounds on ``matrix @ x`` over a box, which may have infinite sides."""
+    if sparse.issparse(matrix):
+        positive, negative = matrix.maximum(0), matrix.minimum(0)
+    else:
+        positive, negative = np.maximum(matrix, 0), np.minimum(matrix, 0)
+    no_floor, no_ceiling = np.isinf(lower), np.isinf(upper)
+    floor, ceiling = np.where(no_floor, 0, lower), np.where(no_ceiling, 0, upper)
+    low, high = positive @ floor + negative @ ceiling, positive @ ceiling + negative @ floor
+    low -= ROUNDING * (positive @ abs(floor) - negative @ abs(ceiling))
+    high += ROUNDING * (positive @ abs(ceiling) - negative @ abs(floor))
+    if no_floor.any() or no_ceiling.any():
+        low[positive @ no_floor - negative @ no_ceiling > 0] = -np.inf
+        high[positive @ no_ceiling - negative @ no_floor > 0] = np.inf
+    return low, high
+
+
+def interval_bounds(network: Network, lower: Array, upper: Array) -> list[tuple[Array, Array]]:
+    """For each source, bounds on it before its activation."""
+    before, after = [(lower, upper)], [(lower, upper)]
+    for layer in network.layers:
+        low, high = layer.bias.copy(), layer.bias.copy()
+        for source, matrix in layer.terms:
+            least, most = product_bounds(matrix, *after[source])
+            low += least
+            high += most
+        before.append((low, high))
+        relu = layer.activation == "relu"
+        after.append((np.maximum(low, 0), np.maximum(high, 0)) if relu else (low, high))
+    return before

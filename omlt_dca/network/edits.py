@@ -1,0 +1,82 @@
+"""New networks from old: other units, fewer neurons, or neurons cut loose."""
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.network.graph import Array, Layer, Network
+from omlt_dca.network.matrices import scale_columns, scale_rows, squared_row_norms, stack_columns
+
+# A neuron that hardly moves on the samples is measured against its weights and its bias instead.
+LEAST_SPREAD = 1e-3
+
+
+def substitute_inputs(network: Network, factor: Array, offset: Array) -> Network:
+    """The network as a function of x, where its old inputs are ``factor * x + offset``."""
+    if (factor == 1).all() and not offset.any():
+        return network
+    layers = []
+    for layer in network.layers:
+        bias = layer.bias + sum(matrix @ offset for source, matrix in layer.terms if source == 0)
+        terms = tuple((s, scale_columns(m, factor) if s == 0 else m) for s, m in layer.terms)
+        layers.append(Layer(terms, bias, layer.activation))
+    return Network(network.n_inputs, tuple(layers))
+
+
+def normalise(network: Network, samples: Array) -> tuple[Network, list[Array]]:
+    """Give every layer a spread near 1 on the samples. Also return each source's unit.
+
+    ReLU commutes with a positive factor, so source k of the old network is exactly
+    ``units[k]`` times source k of the new one.
+    """
+    before, _ = network.trace(samples)
+    units, layers = [np.ones(network.n_inputs)], []
+    for layer, values in zip(network.layers, before[1:], strict=True):
+        terms = [(source, scale_columns(matrix, units[source])) for source, matrix in layer.terms]
+        size = np.sqrt(layer.bias**2 + sum(squared_row_norms(matrix) for _, matrix in terms))
+        unit = np.maximum(values.std(axis=1), LEAST_SPREAD * size)
+        unit[unit == 0] = 1
+        scaled = tuple((source, scale_rows(matrix, 1 / unit)) for source, matrix in terms)
+        layers.append(Layer(scaled, layer.bias / unit, layer.activation))
+        units.append(unit)
+    return Network(network.n_inputs, tuple(layers)), units
+
+
+def select(network: Network, kept: list[Array]) -> Network:
+    """The network with only the elements that a mask for each source keeps."""
+    layers = []
+    for layer, rows in zip(network.layers, kept[1:], strict=True):
+        terms = []
+        for source, matrix in layer.terms:
+            matrix = matrix if rows.all() else matrix[rows]
+            terms.append((source, matrix if kept[source].all() else matrix[:, kept[source]]))
+        layers.append(Layer(tuple(terms), layer.bias[rows], layer.activation))
+    return Network(int(kept[0].sum()), tuple(layers))
+
+
+def detach(network: Network, elements: list[tuple[int, int]]) -> Network:
+    """Replace each (source, index) by a new input, appended in that order.
+
+    Whatever read the element reads the new input, and the element itself becomes 0.
+    """
+    if not elements:
+        return network
+    places = np.array(elements)
+    attached = [np.ones(size) for size in network.sizes]
+    for source, index in elements:
+        attached[source][index] = 0
+    layers = []
+    for own, layer in zip(attached[1:], network.layers, strict=True):
+        terms = dict(layer.terms)
+        loose = sparse.csr_array((layer.size, len(elements)))
+        for source, matrix in layer.terms:
+            new = np.flatnonzero(places[:, 0] == source)
+            shape = (network.sizes[source], len(elements))
+            loose += sparse.csr_array(matrix) @ sparse.csr_array(
+                (np.ones(len(new)), (places[new, 1], new)), shape
+            )
+        if 0 in terms or loose.nnz:
+            old = terms.get(0, sparse.csr_array((layer.size, network.n_inputs)))
+            terms[0] = stack_columns([old, loose])
+        kept = tuple((source, scale_rows(matrix, own)) for source, matrix in terms.items())
+        layers.append(Layer(kept, layer.bias * own, layer.activation))
+    return Network(network.n_inputs + len(elements), tuple(layers))

@@ -1,0 +1,57 @@
+"""Small operations that read the same for dense and sparse matrices."""
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.network.graph import Array, Matrix
+
+# Up to this many entries, a dense product is quicker than SciPy's call of a sparse one.
+SMALL_MATRIX = 4096
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    if not sparse.issparse(matrix):
+        return matrix * factors[:, None]
+    scaled = sparse.csr_array(matrix, copy=True)
+    scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
+    return scaled
+
+
+def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    if not sparse.issparse(matrix):
+        return matrix * factors
+    scaled = sparse.csr_array(matrix, copy=True)
+    scaled.data *= factors[scaled.indices]
+    return scaled
+
+
+def squared_row_norms(matrix: Matrix) -> Array:
+    return np.asarray((matrix * matrix).sum(axis=1))
+
+
+def stack_rows(blocks: list[Matrix]) -> Matrix:
+    if any(sparse.issparse(block) for block in blocks):
+        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+    return np.vstack(blocks)
+
+
+def stack_columns(blocks: list[Matrix]) -> Matrix:
+    """Side by side, dense if the first block is."""
+    if sparse.issparse(blocks[0]):
+        return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
+    return np.hstack([to_dense(block) for block in blocks])
+
+
+def add_entries(matrix: Matrix, rows: Array, columns: Array, values: Array | float) -> Matrix:
+    """The matrix plus entries at distinct places. A dense matrix is changed in place."""
+    if not len(rows):
+        return matrix
+    if sparse.issparse(matrix):
+        entries = np.broadcast_to(values, len(rows))
+        return matrix + sparse.csr_array((entries, (rows, columns)), matrix.shape)
+    matrix[rows, columns] += values
+    return matrix
+
+
+def to_dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
