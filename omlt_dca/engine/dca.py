@@ -1,0 +1,61 @@
+"""The difference-of-convex algorithm: Algorithm 1 of Liu and Dvorkin.
+
+It minimises  f = cost + rho y'v,  where  y'v = |y + v|^2 / 4 - |y - v|^2 / 4.  Each step replaces
+the concave half by its tangent at the *anchor* a_k = y_k - v_k, and solves the convex rest.
+A `Rule` supplies what the paper's method and the default do differently.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.condensed import Iterate
+from omlt_dca.engine.journal import Candidate, Journal, Step
+from omlt_dca.engine.penalty import Penalty
+from omlt_dca.engine.problem import Problem
+from omlt_dca.engine.programs.program import Status
+from omlt_dca.engine.subproblem import Subproblem
+from omlt_dca.network.graph import Array
+
+
+class Rule(Protocol):
+    penalty: Penalty
+    pricing_rounds: float
+
+    def next_anchor(self, iterate: Iterate, penalised: float) -> Array | None:
+        """Where to linearise next, or None to stop. It may change the penalty."""
+
+
+def run_dca(subproblem: Subproblem, anchor: Array | None, rule: Rule) -> Iterate | Status:
+    """Iterate until the rule stops, or a sub-problem has no solution."""
+    problem, journal = subproblem.problem, subproblem.journal
+    iterate: Iterate | Status = Status.FAILED
+    while anchor is not None:
+        penalty = rule.penalty
+        iterate = subproblem.solve(anchor, penalty.weights, rule.pricing_rounds)
+        if not isinstance(iterate, Iterate):
+            break
+        products = iterate.products
+        penalised = iterate.cost + float(penalty.weights @ products)
+        complementarity = float(products @ problem.neuron_units**2)
+        offer(problem, journal, iterate.z)
+        journal.record(
+            Step("dca", iterate.z, iterate.cost, penalised, complementarity, penalty.rho)
+        )
+        anchor = rule.next_anchor(iterate, penalised)
+    return iterate
+
+
+def offer(problem: Problem, journal: Journal, z: Array) -> Candidate | None:
+    """Record a point if it is feasible on the true network."""
+    cost, violation = problem.evaluate(z)
+    if not (violation <= tolerances.FEASIBLE and np.isfinite(cost) and problem.is_whole(z)):
+        return None
+    candidate = Candidate(z, float(cost))
+    journal.record(candidate)
+    return candidate
+
+
+def is_complementary(iterate: Iterate) -> bool:
+    return bool(iterate.overlap.max(initial=0) <= tolerances.COMPLEMENTARY)

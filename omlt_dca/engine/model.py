@@ -1,0 +1,76 @@
+"""The user's model as arrays: variables, networks on them, and linear functions of both.
+
+The *columns* are the variables z, followed by every layer's output in each network. The *signals*
+are affine in the columns: first the linear cost, then the residuals r, then the rows.
+
+    minimise  signal[0] + |r|^2 / 2    subject to  row_lower <= rows <= row_upper,  bounds on z
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from omlt_dca.network.derivatives import Affine
+from omlt_dca.network.graph import Array, Network
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A piecewise-linear network whose inputs are the distinct variables `inputs`."""
+
+    network: Network
+    inputs: Array
+
+
+@dataclass(frozen=True)
+class Model:
+    lower: Array
+    upper: Array
+    integer: Array
+    placements: tuple[Placement, ...]
+    signals: Affine  # its matrix is a csr_array
+    n_residuals: int
+    row_lower: Array
+    row_upper: Array
+
+    @property
+    def n_variables(self) -> int:
+        return len(self.lower)
+
+    @property
+    def n_columns(self) -> int:
+        return int(self.signals.matrix.shape[1])
+
+    @cached_property
+    def rows(self) -> Affine:
+        return self.signals.rows(slice(1 + self.n_residuals, None))
+
+    @cached_property
+    def plain_rows(self) -> Array:
+        """A mask of the rows that involve no network."""
+        return np.diff(self.rows.matrix[:, self.n_variables :].indptr) == 0
+
+    @cached_property
+    def layer_columns(self) -> list[list[slice]]:
+        """For each placement, the columns of each of its layers."""
+        places, start = [], self.n_variables
+        for placement in self.placements:
+            ends = start + np.cumsum([0, *placement.network.sizes[1:]])
+            places.append([slice(int(a), int(b)) for a, b in zip(ends, ends[1:], strict=False)])
+            start = int(ends[-1])
+        return places
+
+    def columns(self, z: Array) -> Array:
+        """All columns, by the true forward pass."""
+        layers = [h for p in self.placements for h in p.network.trace(z[p.inputs])[1][1:]]
+        return np.concatenate([z, *layers])
+
+    def cost(self, signals: Array) -> Array:
+        """The cost from the signals of one point or of a batch."""
+        return signals[0] + 0.5 * np.square(signals[1 : 1 + self.n_residuals]).sum(axis=0)
+
+    def violations(self, signals: Array) -> Array:
+        """By how much each row is missed, from the signals of one point or of a batch."""
+        rows = signals[1 + self.n_residuals :].T
+        return np.maximum(np.maximum(self.row_lower - rows, rows - self.row_upper), 0).T

@@ -1,0 +1,116 @@
+"""The method as published: Algorithm 2 picks the penalty, and Algorithm 1 runs from one start."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.condensed import Iterate
+from omlt_dca.engine.dca import is_complementary, run_dca
+from omlt_dca.engine.journal import Candidate, Journal, Reason, Stop
+from omlt_dca.engine.ledger import Ledger
+from omlt_dca.engine.penalty import LEAST_PENALTY, Penalty, rho_unit, threshold
+from omlt_dca.engine.plain import nearest_point
+from omlt_dca.engine.problem import Problem
+from omlt_dca.engine.programs.program import Status
+from omlt_dca.engine.regions import walk
+from omlt_dca.engine.settings import Settings
+from omlt_dca.engine.subproblem import Subproblem
+from omlt_dca.network.graph import Array
+
+ITERATION_LIMIT = 100_000
+# Steps gain about 1e-7 for thousands of iterations, so the default must lie well below that.
+TOLERANCE = 1e-11
+# The paper advises 1.2 to 2 times the threshold, and its experiments use this.
+MARGIN = 1.5
+RAISE_BY, MOST_RAISES, STEP_BACK = 2.0, 30, 10
+# A neuron whose input is always 0 would make Algorithm 2 sample for ever.
+MOST_SAMPLES = 20
+# DCA only nears its vertex. The region finish may close a gap this small, and no more.
+ARRIVED = 1e-4
+
+
+@dataclass
+class PaperRule:
+    """Stop when f stops falling. If y'v is not yet 0 then, raise rho, step back and go on."""
+
+    penalty: Penalty
+    tolerance: float
+    raises_left: int
+    pricing_rounds: float = np.inf
+
+    def __post_init__(self) -> None:
+        self.previous = np.inf  # the start is no solution of a sub-problem, so f may rise from it
+        self.anchors: deque[Array] = deque(maxlen=STEP_BACK)
+
+    def next_anchor(self, iterate: Iterate, penalised: float) -> Array | None:
+        fall, self.previous = self.previous - penalised, penalised
+        self.anchors.append(iterate.a)
+        if fall > self.tolerance or self.tolerance == 0:
+            return iterate.a
+        if is_complementary(iterate) or not self.raises_left:
+            return None
+        self.penalty, self.previous = self.penalty.times(RAISE_BY), np.inf
+        self.raises_left -= 1
+        return self.anchors[0]
+
+
+def solve_as_published(problem: Problem, settings: Settings, start: Array, ledger: Ledger) -> None:
+    rho, given = settings.rho, np.isfinite(start)
+    if rho is None or not given.all():
+        with ledger.phase("penalty"):
+            sample, rho_bar = _algorithm_2(problem, np.random.default_rng(settings.seed), ledger)
+        start = np.where(given, start, sample)
+        if rho is None:
+            ledger.rho_bar, rho = rho_bar, max(MARGIN * rho_bar, LEAST_PENALTY * rho_unit(problem))
+    tolerance = TOLERANCE if settings.tolerance is None else settings.tolerance / problem.units.cost
+    rule = PaperRule(Penalty.published(problem, rho), tolerance, MOST_RAISES * (not settings.rho))
+    with ledger.phase("dca"):
+        subproblem = Subproblem(problem, ledger, start, None)
+        last = run_dca(subproblem, problem.neuron_inputs(start), rule)
+    if isinstance(last, Iterate) and not is_complementary(last):
+        remedy = "Raise rho, or leave it out" if settings.rho else "The model may be infeasible"
+        ledger.remarks.append(
+            f"The penalty rho = {rule.penalty.rho:.6g} is too low: DCA ended at a point that is "
+            f"not complementary. {remedy}."
+        )
+    elif isinstance(last, Iterate) or last is Status.UNBOUNDED:
+        with ledger.phase("regions"):
+            _certify(problem, subproblem.z, ledger)
+
+
+def _algorithm_2(
+    problem: Problem, rng: np.random.Generator, journal: Journal
+) -> tuple[Array, float]:
+    """A sampled point off the kinks, and the threshold from its region."""
+    low, high = problem.working
+    samples = []
+    for _ in range(MOST_SAMPLES):
+        z = nearest_point(problem, rng.uniform(low, high), journal)
+        kinks = int((abs(problem.neuron_inputs(z)) <= tolerances.KINK).sum())
+        region = Subproblem(problem, journal, z, None).restricted()
+        solved = isinstance(region, Iterate)
+        samples.append((not solved, kinks, z, region))
+        if solved and not kinks:
+            break
+    _, _, z, region = min(samples, key=lambda sample: sample[:2])
+    return z, threshold(problem, region) if isinstance(region, Iterate) else 0.0
+
+
+def _certify(problem: Problem, z: Array, ledger: Ledger) -> None:
+    """Grade DCA's end point, without letting the finish find a different answer."""
+    aside = Journal(ledger.deadline)
+    try:
+        found: Candidate | None = walk(problem, z, aside)
+    except Stop as stop:
+        if stop.reason is not Reason.TIME_LIMIT or ledger.remaining() <= 0:
+            raise
+        found = None
+    ledger.failures += aside.failures
+    if found and found.cost >= problem.evaluate(z)[0] - ARRIVED:
+        ledger.conclude(found)
+    elif found:
+        ledger.remarks.append(
+            "DCA stopped short of a stationary point. Lower the tolerance or rho."
+        )

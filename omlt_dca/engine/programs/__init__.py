@@ -1,0 +1,1 @@
+"""Convex and mixed-integer programs, and the solvers that take them."""

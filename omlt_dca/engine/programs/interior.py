@@ -1,0 +1,47 @@
+"""PIQP, a proximal interior-point solver: for sparse QPs, and wherever the others fail."""
+
+import numpy as np
+import piqp
+from scipy import sparse
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.programs.program import Program, Solution, Status
+from omlt_dca.network.graph import Array, Matrix
+
+_STATUSES = {
+    piqp.PIQP_PRIMAL_INFEASIBLE: Status.INFEASIBLE,
+    piqp.PIQP_DUAL_INFEASIBLE: Status.UNBOUNDED,
+}
+
+
+class InteriorPoint:
+    """It takes no start and no time limit, so its iterations are capped instead."""
+
+    name = "PIQP"
+
+    def __init__(self, program: Program, hessian: Matrix | None, guess: Solution | None) -> None:
+        n = len(program.cost)
+        self.program = program
+        self.hessian = sparse.csc_matrix((n, n) if hessian is None else hessian)
+
+    def solve(self, cost: Array, seconds: float) -> Solution:
+        program, solver = self.program, piqp.SparseSolver()
+        settings = solver.settings
+        settings.eps_abs = settings.eps_duality_gap_abs = tolerances.SOLVER
+        settings.eps_rel = settings.eps_duality_gap_rel = tolerances.SOLVER / 100
+        settings.max_iter = 60
+        rows = sparse.csr_matrix(program.rows)
+        equal = program.row_lower == program.row_upper
+        ranged = ~equal & (np.isfinite(program.row_lower) | np.isfinite(program.row_upper))
+        solver.setup(
+            *(self.hessian, cost, rows[equal].tocsc(), program.row_lower[equal]),
+            *(rows[ranged].tocsc(), program.row_lower[ranged], program.row_upper[ranged]),
+            *(program.lower, program.upper),
+        )
+        status, found = solver.solve(), solver.result
+        if status in _STATUSES:
+            return Solution(_STATUSES[status])
+        # Even at its iteration cap the point may be good. The caller checks it either way.
+        multipliers = np.zeros(len(equal))
+        multipliers[equal], multipliers[ranged] = -found.y, found.z_l - found.z_u
+        return Solution(Status.OPTIMAL, np.array(found.x), multipliers, found.z_bl - found.z_bu)

@@ -1,0 +1,164 @@
+"""Mixed-integer programs with HiGHS. Squares in the cost are replaced by their tangents."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.journal import Journal
+from omlt_dca.engine.programs import simplex
+from omlt_dca.engine.programs.convex import ConvexSolver
+from omlt_dca.engine.programs.program import Program, Status
+from omlt_dca.network.graph import Array
+from omlt_dca.network.matrices import scale_rows, stack_columns, stack_rows
+
+# Each round settles one assignment of the integers for good, so few are needed.
+TANGENT_ROUNDS = 200
+# HiGHS's tolerances within a MILP. At its tightest ones it cuts off feasible points.
+MIP_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class MixedSolution:
+    """FAILED means that a limit ended the search. Its point and its bound still hold."""
+
+    status: Status
+    x: Array | None = None
+    bound: float = -np.inf
+
+
+def solve_mixed(
+    program: Program,
+    integer: Array,
+    journal: Journal,
+    start: Array | None = None,
+    gap: float = tolerances.GAIN,
+    nodes: int | None = None,
+) -> MixedSolution:
+    """Minimise to within the absolute `gap`, or over at most `nodes` nodes in each MILP."""
+
+    def branch(linear: Program, guess: Array | None) -> MixedSolution:
+        whole = np.concatenate([integer, np.zeros(len(linear.cost) - len(integer), dtype=bool)])
+        return _branch(linear, whole, journal, guess, gap, nodes)
+
+    if program.squares is None:
+        return branch(program, start)
+    return _outer_approximation(program, integer, journal, start, gap, branch)
+
+
+def with_fixed(program: Program, fixed: Array, x: Array) -> Program:
+    """The program with the variables in the mask `fixed` held at the whole numbers nearest x."""
+    values = np.rint(x)
+    lower, upper = np.where(fixed, values, program.lower), np.where(fixed, values, program.upper)
+    return replace(program, lower=lower, upper=upper)
+
+
+def _branch(
+    program: Program,
+    integer: Array,
+    journal: Journal,
+    start: Array | None,
+    gap: float,
+    nodes: int | None,
+) -> MixedSolution:
+    highs = simplex.load(
+        program,
+        integer,
+        mip_rel_gap=0.0,
+        mip_abs_gap=gap,
+        mip_max_nodes=highspy.kHighsIInf if nodes is None else nodes,
+        mip_feasibility_tolerance=MIP_TOLERANCE,
+        primal_feasibility_tolerance=MIP_TOLERANCE,
+        dual_feasibility_tolerance=MIP_TOLERANCE,
+        mip_heuristic_run_feasibility_jump=False,  # it takes longer than most of these MILPs
+    )
+    if start is not None:
+        highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+    highs.cbMipInterrupt.subscribe(_let_python_run)
+    status = simplex.run(highs, journal.remaining())
+    if highs.getModelStatus() == highspy.HighsModelStatus.kUnboundedOrInfeasible:
+        # With rational data, a feasible MILP whose relaxation is unbounded is unbounded.
+        costless = replace(program, cost=0 * program.cost)
+        found = _branch(costless, integer, journal, None, gap, nodes)
+        return MixedSolution(found.status if found.x is None else Status.UNBOUNDED)
+    info, found = highs.getInfo(), highs.getSolution()
+    if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        return MixedSolution(status, bound=np.inf if status is Status.INFEASIBLE else -np.inf)
+    feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+    x = np.array(found.col_value) if feasible else None
+    if not integer.any():
+        solved = status is Status.OPTIMAL
+        return MixedSolution(status, x, info.objective_function_value if solved else -np.inf)
+    limits = (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kSolutionLimit)
+    if status is Status.FAILED and highs.getModelStatus() not in limits:
+        journal.failure("HiGHS")
+        return MixedSolution(status, x)
+    return MixedSolution(status, x, info.mip_dual_bound)
+
+
+def _let_python_run(event: Any) -> None:
+    """Python raises KeyboardInterrupt only while it runs, so HiGHS calls back here."""
+
+
+def _outer_approximation(
+    program: Program,
+    integer: Array,
+    journal: Journal,
+    start: Array | None,
+    gap: float,
+    branch: Callable[[Program, Array | None], MixedSolution],
+) -> MixedSolution:
+    """Duran and Grossmann's scheme: a MILP picks the integers, and a QP gives the next tangents."""
+    n = len(program.cost)
+    relaxed = ConvexSolver(program, journal).solve(program.cost)
+    if relaxed.status is not Status.OPTIMAL:
+        found = branch(replace(program, cost=0 * program.cost, squares=None), None)
+        if found.x is not None and relaxed.status is Status.UNBOUNDED:
+            return MixedSolution(Status.UNBOUNDED)
+        return found if found.status is Status.INFEASIBLE else MixedSolution(Status.FAILED, found.x)
+    points, best, bound, tried = [relaxed.x], None, program.value(relaxed.x), set()
+    choice = start
+    for _ in range(TANGENT_ROUNDS):
+        if choice is not None:
+            tried.add(np.rint(choice[integer]).astype(int).tobytes())
+            fixed = ConvexSolver(with_fixed(program, integer, choice), journal).solve(program.cost)
+            if fixed.status is Status.OPTIMAL:
+                points.append(fixed.x)
+                best = min([fixed.x] if best is None else [best, fixed.x], key=program.value)
+        master = branch(_tangents(program, points), None)
+        if master.status is Status.INFEASIBLE and best is None:
+            return master
+        if master.x is None or master.status is not Status.OPTIMAL:
+            break
+        bound, choice = max(bound, master.bound), master.x[:n]
+        repeated = np.rint(choice[integer]).astype(int).tobytes() in tried
+        if best is not None and program.value(best) - bound <= gap + repeated * tolerances.RESIDUAL:
+            return MixedSolution(Status.OPTIMAL, best, bound)
+        if repeated or journal.remaining() <= 0:
+            break
+    return MixedSolution(Status.FAILED, best, bound)
+
+
+def _tangents(program: Program, points: list[Array]) -> Program:
+    """The LP in (x, t), with t >= r0 r - r0^2 / 2 for each residual r and its value r0 at a point."""
+    squares = program.squares
+    assert squares is not None
+    count = len(squares.offset)
+    matrix, identity = sparse.csr_array(squares.matrix), sparse.eye_array(count)
+    blank = sparse.csr_array((program.rows.shape[0], count))
+    blocks, floors = [stack_columns([sparse.csr_array(program.rows), blank])], [program.row_lower]
+    for level in map(squares, points):
+        blocks.append(stack_columns([scale_rows(matrix, -level), identity]))
+        floors.append(level * squares.offset - level**2 / 2)
+    return Program(
+        np.concatenate([program.cost, np.ones(count)]),
+        stack_rows(blocks),
+        np.concatenate(floors),
+        np.concatenate([program.row_upper, np.full(count * len(points), np.inf)]),
+        np.concatenate([program.lower, np.zeros(count)]),
+        np.concatenate([program.upper, np.full(count, np.inf)]),
+    )

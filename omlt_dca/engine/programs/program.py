@@ -1,0 +1,85 @@
+"""A program and its solution, in one sign convention for every solver.
+
+    minimise  cost' x + |squares(x)|^2 / 2    subject to  row_lower <= rows @ x <= row_upper,  bounds
+
+The gradient equals ``rows' multipliers + reduced``. A positive multiplier holds a lower side.
+"""
+
+import enum
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.network.derivatives import Affine
+from omlt_dca.network.graph import Array, Matrix
+
+
+class Status(enum.Enum):
+    OPTIMAL = enum.auto()
+    INFEASIBLE = enum.auto()
+    UNBOUNDED = enum.auto()
+    FAILED = enum.auto()
+
+
+def _empty() -> Array:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Solution:
+    status: Status
+    x: Array = field(default_factory=_empty)
+    multipliers: Array = field(default_factory=_empty)
+    reduced: Array = field(default_factory=_empty)
+
+
+@dataclass(frozen=True)
+class Program:
+    cost: Array
+    rows: Matrix
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+    squares: Affine | None = None
+
+    def with_rows(self, chosen: Array) -> "Program":
+        return replace(
+            self,
+            rows=self.rows[chosen],
+            row_lower=self.row_lower[chosen],
+            row_upper=self.row_upper[chosen],
+        )
+
+    def value(self, x: Array) -> float:
+        curved = 0.5 * np.square(self.squares(x)).sum() if self.squares else 0
+        return float(self.cost @ x + curved)
+
+    def quadratic(self) -> tuple[Matrix | None, Array]:
+        """The Hessian, and what the squares add to the linear cost."""
+        if self.squares is None:
+            return None, np.zeros(len(self.cost))
+        matrix = self.squares.matrix
+        return matrix.T @ matrix, self.squares.offset @ matrix
+
+    def slack(self, x: Array) -> Array:
+        """The room left in each row: negative where it is missed."""
+        values = self.rows @ x
+        return np.minimum(values - self.row_lower, self.row_upper - values)
+
+    def confirms(self, solution: Solution, gradient: Array) -> bool:
+        """Whether the optimality conditions hold, whatever the solver said."""
+        x, size = solution.x, 1 + abs(gradient).max(initial=0)
+        imbalance = gradient - solution.multipliers @ self.rows - solution.reduced
+        values = np.concatenate([x, self.rows @ x])
+        above = values - np.concatenate([self.lower, self.row_lower])
+        below = np.concatenate([self.upper, self.row_upper]) - values
+        duals = np.concatenate([solution.reduced, solution.multipliers])
+        idle = abs(duals) * np.minimum(np.where(duals > 0, above, below), 1)
+        reach = max(1, abs(x).max(initial=0))
+        return bool(
+            np.minimum(above, below).min(initial=0) >= -tolerances.FEASIBLE * reach
+            and abs(imbalance).max(initial=0) <= tolerances.RESIDUAL * size
+            and idle.max(initial=0) <= tolerances.RESIDUAL * size
+        )

@@ -1,0 +1,18 @@
+"""What the caller may choose. None leaves a choice to the method."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "auto"
+    rho: float | None = None
+    starts: int | None = None
+    seed: int = 0
+    iteration_limit: int | None = None
+    tolerance: float | None = None
+    rel_gap: float | None = None
+    threads: int = 1
+    executor: Executor | None = None
+    resolving: bool = False  # the start is the answer to nearly the same model

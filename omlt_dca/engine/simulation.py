@@ -1,0 +1,115 @@
+"""Run a whole model forward from its free variables, and its gradient backward, in batches."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from omlt_dca.engine.model import Model
+from omlt_dca.engine.ordering import Order
+from omlt_dca.network.graph import Array, Matrix
+from omlt_dca.network.matrices import SMALL_MATRIX, scale_rows
+
+
+@dataclass(frozen=True)
+class _Term:
+    columns: Array | slice
+    matrix: Matrix
+    transpose: Matrix
+
+
+@dataclass(frozen=True)
+class _Stage:
+    target: Array | slice
+    terms: list[_Term]
+    bias: Array
+    relu: bool = False
+    limits: tuple[Array, Array] | None = None
+
+
+class Simulation:
+    """Defined variables are held within `lower` and `upper`, so that no unstable chain overflows."""
+
+    def __init__(
+        self, model: Model, order: Order, lower: Array, upper: Array, dtype: DTypeLike = float
+    ) -> None:
+        self.n_columns, self.dtype = model.n_columns, dtype
+        self.free = np.array(order.free, dtype=int)
+        self.stages: list[_Stage] = []
+        for step in order.steps:
+            if isinstance(step, int):
+                self._add_network(model, step)
+            else:
+                self._add_definitions(model, step, lower, upper)
+
+    def forward(self, free: Array) -> Array:
+        """All the model's columns, for a batch of values of the free variables."""
+        state = np.empty((self.n_columns, free.shape[1]), self.dtype)
+        state[self.free] = free
+        for stage in self.stages:
+            value = stage.bias
+            for term in stage.terms:
+                product = term.matrix @ state[term.columns]
+                product += value
+                value = product
+            if stage.relu:
+                np.maximum(value, 0, out=state[stage.target])
+            elif stage.limits:
+                state[stage.target] = np.minimum(
+                    np.maximum(value, stage.limits[0]), stage.limits[1]
+                )
+            else:
+                state[stage.target] = value
+        return state
+
+    def backward(self, state: Array, seed: Array) -> Array:
+        """The gradient of ``seed' columns`` in the free variables. `seed` is used up."""
+        for stage in reversed(self.stages):
+            delta = seed[stage.target]
+            if stage.relu:
+                delta *= state[stage.target] > 0
+            for term in stage.terms:
+                seed[term.columns] += term.transpose @ delta
+        return seed[self.free]
+
+    def _term(self, columns: Array | slice, matrix: Matrix) -> _Term:
+        if sparse.issparse(matrix) and matrix.shape[0] * matrix.shape[1] <= SMALL_MATRIX:
+            matrix = matrix.toarray()
+        matrix = matrix.astype(self.dtype, copy=False)
+        transpose = matrix.T.tocsr() if sparse.issparse(matrix) else matrix.T
+        return _Term(_as_slice(columns), matrix, transpose)
+
+    def _add_network(self, model: Model, number: int) -> None:
+        placement, layers = model.placements[number], model.layer_columns[number]
+        sources: list[Array | slice] = [placement.inputs, *layers]
+        for layer, target in zip(placement.network.layers, layers, strict=True):
+            terms = [self._term(sources[source], matrix) for source, matrix in layer.terms]
+            bias = layer.bias.astype(self.dtype)[:, None]
+            self.stages.append(_Stage(target, terms, bias, layer.activation == "relu"))
+
+    def _add_definitions(
+        self, model: Model, step: list[tuple[int, int]], lower: Array, upper: Array
+    ) -> None:
+        rows, variables = (np.array(part) for part in zip(*step, strict=True))
+        equalities = model.rows.rows(rows)
+        pivots = equalities.matrix[np.arange(len(rows)), variables]
+        read = np.setdiff1d(equalities.matrix.indices, variables)
+        matrix = scale_rows(equalities.matrix[:, read], -1 / pivots)
+        bias, low, high = (
+            part.astype(self.dtype)[:, None]
+            for part in (
+                (model.row_lower[rows] - equalities.offset) / pivots,
+                lower[variables],
+                upper[variables],
+            )
+        )
+        terms = [self._term(read, matrix)]
+        self.stages.append(_Stage(_as_slice(variables), terms, bias, limits=(low, high)))
+
+
+def _as_slice(columns: Array | slice) -> Array | slice:
+    """A slice gives a view, where an array of indices copies."""
+    if isinstance(columns, slice) or not len(columns) or (np.diff(columns) != 1).any():
+        return columns
+    return slice(int(columns[0]), int(columns[-1]) + 1)

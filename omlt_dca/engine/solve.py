@@ -1,0 +1,47 @@
+"""The engine's front door."""
+
+import time
+from collections.abc import Callable
+
+from omlt_dca.engine.blas import one_blas_thread
+from omlt_dca.engine.convex_model import solve_without_networks
+from omlt_dca.engine.journal import Reason, Step, Stop
+from omlt_dca.engine.ledger import Ledger
+from omlt_dca.engine.model import Model
+from omlt_dca.engine.paper import ITERATION_LIMIT, solve_as_published
+from omlt_dca.engine.plain import reject_contradictions
+from omlt_dca.engine.problem import Problem, prepare
+from omlt_dca.engine.search import search
+from omlt_dca.engine.settings import Settings
+from omlt_dca.network.graph import Array
+
+
+def solve(
+    model: Model,
+    start: Array,
+    settings: Settings,
+    deadline: float = float("inf"),
+    on_step: Callable[[Problem, Step], bool] = lambda problem, step: False,
+) -> tuple[Ledger, Stop]:
+    """What was found, and why the solve ended. `start` is NaN where the user gave no value."""
+    paper = settings.method == "paper"
+    with one_blas_thread():
+        began = time.perf_counter()
+        problem = prepare(model, start, every_neuron=paper)
+        ledger = Ledger(model, problem, deadline, lambda step: on_step(problem, step))
+        ledger.seconds["prepare"] = time.perf_counter() - began
+        ledger.iteration_limit = settings.iteration_limit or (ITERATION_LIMIT if paper else 2**62)
+        try:
+            ledger.check()
+            with ledger.phase("prepare"):
+                reject_contradictions(problem, ledger)
+            if not model.placements:
+                solve_without_networks(problem, ledger)
+            else:
+                method = solve_as_published if paper else search
+                method(problem, settings, problem.units.scaled(start), ledger)
+        except Stop as stop:
+            return ledger, stop.with_traceback(None)
+        except KeyboardInterrupt:
+            return ledger, Stop(Reason.INTERRUPTED)
+    return ledger, Stop(Reason.FINISHED)
