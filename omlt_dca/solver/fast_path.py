@@ -1,0 +1,158 @@
+"""Solve a model that was read into arrays, and map the engine's answers back onto it."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables, replace_expressions
+
+from omlt_dca.engine.journal import Reason, Step, Stop
+from omlt_dca.engine.ledger import Answer, Ledger
+from omlt_dca.engine.plain import Contradiction
+from omlt_dca.engine.problem import Problem
+from omlt_dca.engine.scaling import Units
+from omlt_dca.engine.settings import Settings
+from omlt_dca.engine.solve import solve
+from omlt_dca.network.graph import Array
+from omlt_dca.solver.log import Log
+from omlt_dca.solver.outcome import Entries, Outcome, Point
+from omlt_dca.solver.reading import Reading
+
+_PASSED_ON = "method", "rho", "starts", "seed", "iteration_limit", "tolerance", "rel_gap"
+
+
+def solve_fast(reading: Reading, config: Any, deadline: float, log: Log) -> Outcome:
+    model, sign = reading.model, reading.survey.sign
+    if (empty := np.flatnonzero(~(model.lower <= model.upper))).size:
+        name = reading.columns.variables[empty[0]].name
+        return Outcome(Reason.INFEASIBLE, f"no value of '{name}' lies within its bounds")
+    blocks = reading.survey.blocks
+    settings = Settings(
+        **{name: config[name] for name in _PASSED_ON},
+        threads=config.threads or 1,
+        executor=config.executor,
+        resolving=config.warmstart and bool(blocks) and all(b.was_solved() for b in blocks),
+    )
+
+    def on_step(problem: Problem, step: Step) -> bool:
+        objective, penalised = (
+            sign * problem.units.objective(c) for c in (step.cost, step.penalised)
+        )
+        value = partial(_value, reading.columns.places, problem.units, step.z)
+        return log.iteration(
+            step.phase, objective, penalised, step.complementarity, step.rho, value
+        )
+
+    start = reading.start() if config.warmstart else np.full(model.n_variables, np.nan)
+    neurons = sum(placement.network.n_neurons for placement in model.placements)
+    log.line(f"{model.n_variables} variables, {len(reading.rows)} rows, {neurons} neurons")
+    return _outcome(reading, *solve(model, start, settings, deadline, on_step))
+
+
+def _outcome(reading: Reading, ledger: Ledger, stop: Stop) -> Outcome:
+    sign, units = reading.survey.sign, ledger.problem.units
+    outcome = Outcome(
+        stop.reason,
+        stop.detail,
+        remarks=list(ledger.remarks),
+        rho_bar=ledger.rho_bar,
+        starts=ledger.starts,
+        progress=[(clock, sign * objective) for clock, objective in ledger.progress],
+        failures=dict(ledger.failures),
+        phases=dict(ledger.seconds),
+    )
+    if isinstance(stop, Contradiction):
+        name = reading.rows[stop.row].owner.name
+        outcome.detail = f"'{name}' cannot be met within the variables' bounds"
+    if stop.reason in (Reason.INFEASIBLE, Reason.UNBOUNDED):
+        return outcome
+    if math.isfinite(ledger.bound):
+        outcome.bound = sign * units.objective(ledger.bound)
+    if (best := ledger.best) is None:
+        return outcome
+    outcome.points = [_point(reading, units, answer) for answer in ledger.answers()]
+    outcome.objective, outcome.violation = _objective(reading, best), best.violation
+    outcome.grade, outcome.gap_closed = best.candidate.grade, ledger.gap_closed
+    if outcome.bound is not None and outcome.objective is not None:
+        met = ledger.bound >= best.candidate.cost or sign * (outcome.bound - outcome.objective) > 0
+        outcome.bound = outcome.objective if met else outcome.bound
+    if reading.model.integer.any() and not outcome.gap_closed:
+        outcome.remarks.append(
+            "Any certificate is for the integer variables held at their values. "
+            + (
+                "No other values do better within the point's linear region."
+                if best.candidate.best_integers
+                else "Other values may do better."
+            )
+        )
+    return outcome
+
+
+def _objective(reading: Reading, best: Answer) -> float | None:
+    objective = reading.survey.objective
+    if objective is None or not reading.model.n_residuals:
+        return None if objective is None else reading.survey.sign * best.objective
+    # Completing the squares cancelled large constants, so evaluate the user's own expression.
+    values = {id(variable): value for variable, value in _values(reading, best.z)}
+    # A variable that we never saw has a coefficient of 0.
+    unseen = {
+        id(variable): 0 for variable in identify_variables(objective.expr, include_fixed=False)
+    }
+    return float(pyo.value(replace_expressions(objective.expr, unseen | values)))
+
+
+def _value(places: dict[int, int], units: Units, z: Array, variable: Any) -> float:
+    if id(variable) not in places:
+        if variable.fixed:
+            return float(variable.value)
+        raise ValueError(f"An iterate has no '{variable.name}'. Ask for an input or a variable.")
+    return float(units.unscaled(z)[places[id(variable)]])
+
+
+def _point(reading: Reading, units: Units, answer: Answer) -> Point:
+    values = partial(_values, reading, answer.z)
+    if answer.candidate.multipliers is None:
+        return Point(values)
+    duals, reduced = (partial(part, reading, units, answer) for part in (_duals, _reduced_costs))
+    return Point(values, duals, reduced)
+
+
+def _values(reading: Reading, z: Array) -> Entries:
+    chosen = zip(reading.columns.variables, z.tolist(), strict=True)
+    entries = [(variable, value) for variable, value in chosen if variable is not None]
+    for block, placement in zip(reading.survey.blocks, reading.placements, strict=False):
+        entries += block.values(placement.network, z[placement.inputs])
+    copies = reading.columns.affine([reading.columns.form(copy) for copy in reading.copies])
+    entries += zip(reading.copies, copies(reading.model.columns(z)).tolist(), strict=True)
+    return [(variable, value) for variable, value in entries if not variable.fixed]
+
+
+def _multipliers(reading: Reading, units: Units, answer: Answer) -> Array:
+    """Pyomo's sign: the objective's derivative by the row's bound, in either sense."""
+    return reading.survey.sign * units.cost * answer.candidate.multipliers / units.rows + 0.0
+
+
+def _duals(reading: Reading, units: Units, answer: Answer) -> Entries:
+    entries = zip(reading.rows, _multipliers(reading, units, answer).tolist(), strict=True)
+    return [(row.owner, value) for row, value in entries if row.owner.ctype is pyo.Constraint]
+
+
+def _reduced_costs(reading: Reading, units: Units, answer: Answer) -> Entries:
+    model, sign = reading.model, reading.survey.sign
+    multipliers = _multipliers(reading, units, answer)
+    reduced = sign * units.cost * answer.candidate.reduced / units.variables + 0.0
+    # The engine takes a variable with equal bounds for a constant, so price it here.
+    residuals = model.signals(model.columns(answer.z))[1 : 1 + model.n_residuals]
+    direct = np.r_[sign, sign * residuals, -multipliers] @ model.signals.matrix
+    pinned = model.lower == model.upper
+    reduced[pinned] = direct[: model.n_variables][pinned]
+    for placement in model.placements:
+        reduced[placement.inputs[pinned[placement.inputs]]] = np.nan  # a kink may sit there
+    costs = {id(variable): (variable, 0.0) for variable, _ in _values(reading, answer.z)}
+    owners = [*reading.columns.variables, *(row.owner for row in reading.rows)]
+    for owner, value in zip(owners, np.r_[reduced, multipliers].tolist(), strict=True):
+        if id(owner) in costs:
+            costs[id(owner)] = (owner, value)
+    return [(variable, value) for variable, value in costs.values() if not math.isnan(value)]

@@ -1,0 +1,55 @@
+"""What either route hands back, in the user's terms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from omlt_dca.engine.journal import Grade, Reason
+
+Entries = list[tuple[Any, float]]  # Pyomo components, each with its number
+
+
+@dataclass(frozen=True)
+class Point:
+    """A feasible point. Its entries are made on request, since most are never asked for."""
+
+    values: Callable[[], Entries]
+    duals: Callable[[], Entries] | None = None
+    reduced_costs: Callable[[], Entries] | None = None
+
+
+@dataclass
+class Outcome:
+    """Why the solve stopped, and apart from that what it found. The first point is the best."""
+
+    reason: Reason
+    detail: str = ""
+    points: list[Point] = field(default_factory=list)
+    objective: float | None = None
+    violation: float | None = None
+    grade: Grade = Grade.FEASIBLE
+    bound: float | None = None  # proven
+    gap_closed: bool = False
+    remarks: list[str] = field(default_factory=list)
+    rho_bar: float | None = None
+    starts: int = 0
+    progress: list[tuple[float, float]] = field(default_factory=list)  # (clock time, objective)
+    failures: dict[str, int] = field(default_factory=dict)
+    phases: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One iteration, as the callback and ``extra_info.history`` see it."""
+
+    number: int  # from 1, over the whole solve
+    phase: str  # "dca", or "region" for a step of the exact finish
+    objective: float  # at the iterate, without the penalty
+    penalised: float
+    complementarity: float  # y'v
+    rho: float
+    _value: Callable[[Any], float] = field(repr=False, compare=False)
+
+    def value(self, variable: Any) -> float:
+        """The iterate's value of a network input, or of one of the user's own variables."""
+        return self._value(variable)

@@ -1,0 +1,106 @@
+"""One solve, from the model to the results."""
+
+import datetime
+import time
+from typing import Any
+
+from pyomo.common.config import ConfigValue
+from pyomo.common.gc_manager import PauseGC
+from pyomo.contrib.solver.common.results import Results, SolutionStatus
+from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
+from pyomo.core.staleflag import StaleFlagManager
+
+from omlt_dca.engine.journal import Grade, Reason
+from omlt_dca.solver.fast_path import solve_fast
+from omlt_dca.solver.loader import Loader
+from omlt_dca.solver.log import Log
+from omlt_dca.solver.outcome import Outcome
+from omlt_dca.solver.reading import Nonlinear, Reading
+from omlt_dca.solver.statuses import message, statuses
+from omlt_dca.solver.subsolver.route import solve_with_subsolver
+from omlt_dca.solver.survey import survey
+
+
+def run(model: Any, config: Any, name: str, version: tuple[int, ...], began: float) -> Results:
+    """`began` is the clock time from which the time limit counts."""
+    StaleFlagManager.mark_all_as_stale()
+    log = Log(config.tee, config.callback)
+    log.line(f"dca {'.'.join(map(str, version))}, method {config.method}")
+    deadline = began + (float("inf") if config.time_limit is None else config.time_limit)
+    try:
+        outcome = _solve(model, config, deadline, log)
+    except KeyboardInterrupt:  # before the search began, which catches its own
+        outcome = Outcome(Reason.INTERRUPTED)
+
+    results = Results()
+    results.solver_name, results.solver_version, results.solver_config = name, version, config
+    results.solution_loader = Loader(model, outcome.points)
+    results.termination_condition, results.solution_status = statuses(
+        outcome, proof_asked=config.rel_gap is not None
+    )
+    results.incumbent_objective, results.objective_bound = outcome.objective, outcome.bound
+    _describe(results.extra_info, outcome, log, began)
+    if outcome.objective is not None:
+        log.line(f"Objective: {outcome.objective:.10g}")
+    log.line(results.extra_info.message)
+    results.solver_log = log.text.getvalue()
+    timing = results.timing_info
+    timing.start_timestamp = datetime.datetime.fromtimestamp(began, datetime.UTC)
+    timing.wall_time = max(time.time() - began, 0.0)
+    timing.declare("phases", ConfigValue()).set_value(outcome.phases)
+    conclude(results, config.load_solutions, config.raise_exception_on_nonoptimal_result)
+    return results
+
+
+def conclude(results: Results, load: bool, strict: bool) -> None:
+    """Load the point first, so that nothing is lost where Pyomo's convention is to raise."""
+    found = results.solution_status is not SolutionStatus.noSolution
+    if load and found:
+        results.solution_loader.load_solution()
+    if strict and results.solution_status is not SolutionStatus.optimal:
+        loaded = " The point is loaded into the model." if load and found else ""
+        raise NoOptimalSolutionError(
+            f"{results.extra_info.message}{loaded} To get the results in place of this error, pass "
+            "raise_exception_on_nonoptimal_result=False."
+        )
+    if load and not found:
+        raise NoFeasibleSolutionError(
+            f"{results.extra_info.message} There is nothing to load. To get the results in place "
+            "of this error, pass load_solutions=False."
+        )
+
+
+def _solve(model: Any, config: Any, deadline: float, log: Log) -> Outcome:
+    began, reading, obstacle = time.perf_counter(), None, None
+    with PauseGC():
+        parts = survey(model)
+        try:
+            reading = None if config.subsolver else Reading(parts)
+        except Nonlinear as error:
+            obstacle = str(error)
+    seconds = time.perf_counter() - began
+    if reading is None:
+        outcome = solve_with_subsolver(parts, obstacle, config, deadline, log)
+    else:
+        outcome = solve_fast(reading, config, deadline, log)
+    outcome.phases = {"read": seconds} | outcome.phases
+    if parts.objective is None:
+        outcome.bound = None
+    return outcome
+
+
+def _describe(info: Any, outcome: Outcome, log: Log, began: float) -> None:
+    facts = {
+        "message": message(outcome),
+        "certified": bool(outcome.points) and outcome.grade >= Grade.LOCAL_MINIMUM,
+        "violation": outcome.violation,
+        "rho": log.last.rho if log.last else None,
+        "rho_bar": outcome.rho_bar,
+        "iterations": log.last.number if log.last else 0,
+        "starts": outcome.starts,
+        "history": log.history,
+        "progress": [(clock - began, objective) for clock, objective in outcome.progress],
+        "failures": outcome.failures,
+    }
+    for name, fact in facts.items():
+        info.declare(name, ConfigValue()).set_value(fact)

@@ -1,0 +1,1 @@
+"""DCA over full-space sub-problems, each handed to another Pyomo solver."""

@@ -1,0 +1,75 @@
+"""Put the true networks' values into the model, and check every row on them."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
+from pyomo.util.calc_var_value import calculate_variable_from_constraint
+
+from omlt_dca.solver.blocks import NetworkBlock
+from omlt_dca.solver.subsolver.scratch import Scratch
+
+# What nonlinear solvers deliver: absolute, or as a share of the row's largest variable if above 1.
+FEASIBLE = 1e-7
+
+
+def run_forward(view: NetworkBlock) -> None:
+    """Set everything behind the block's inputs from them. An edited block is left as it is."""
+    if view.loose:
+        return
+    block = view.block
+    _rescale(block.component("scale_input"), block.scaled_inputs)
+    inputs = np.array([variable.value or 0.0 for variable in view.outputs[0]])
+    with np.errstate(all="ignore"):
+        for variable, value in view.values(view.network, inputs):
+            if not variable.fixed and math.isfinite(value):
+                variable.set_value(value, skip_validation=True)
+    _rescale(block.component("scale_output"), block.outputs)
+
+
+def _rescale(rows: Any, variables: Any) -> None:
+    for key, row in rows.items() if rows is not None else []:
+        if row.active and not variables[key].fixed:
+            variable = variables[key]
+            # Pyomo's helper would keep a value that is nearly right, and minds the bounds.
+            variable.set_value(0.0, skip_validation=True)
+            try:
+                calculate_variable_from_constraint(variable, row, eps=1e-9)
+            except (ValueError, RuntimeError, ArithmeticError):
+                continue  # the check of the rows has the last word
+
+
+def largest_violation(scratch: Scratch) -> float | None:
+    """Of any row, bound or integer domain at the current values. None if one is too large."""
+    largest = 0.0
+    checks = [(v.lb, v, v.ub) for v in scratch.variables]
+    checks += [(row.lb, row.body, row.ub) for row in scratch.model.rows.values()]
+    for lower, body, upper in checks:
+        value = evaluate(body)
+        if not math.isfinite(value):
+            return None
+        missed = max(0.0, (value if lower is None else lower) - value)
+        missed = max(missed, value - (value if upper is None else upper))
+        if missed > FEASIBLE and missed > FEASIBLE * _size(body):
+            return None
+        largest = max(largest, missed)
+    whole = (v.value for v in scratch.variables if not v.is_continuous())
+    y, v = scratch.sides()
+    if any(abs(value - round(value)) > FEASIBLE for value in whole) or (y * v != 0).any():
+        return None
+    return largest
+
+
+def evaluate(expression: Any) -> float:
+    """NaN where it has no value."""
+    try:
+        value = pyo.value(expression, exception=False)
+        return math.nan if value is None else float(value)
+    except (ValueError, TypeError, ArithmeticError):
+        return math.nan
+
+
+def _size(body: Any) -> float:
+    return max((abs(variable.value) for variable in identify_variables(body)), default=0.0)
