@@ -1,13 +1,16 @@
 """Compare our forward pass with the original model's, to within the model's own precision."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from omlt_dca.network.activations import ACTIVATIONS
 from omlt_dca.network.graph import Array, Network
+
+Verdict = TypeVar("Verdict")
 
 ROUNDOFF = {"bfloat16": 2.0**-8, "float16": 2.0**-11, "float32": 2.0**-24, "float64": 2.0**-53}
 
@@ -20,18 +23,34 @@ NOISE_MARGIN = 16
 _ROUNDED_NEAR_ONE = ("sigmoid", "tanh", "erf", "softplus", "elu", "gelu", "gelu_tanh", "silu")
 
 
+class Reading(NamedTuple):
+    """What one runtime gave. `points` are as rounded to the inputs' types, one in each column."""
+
+    runtime: str
+    roundoff: float  # of the least precise type that it computed in
+    points: Array
+    outputs: Array
+
+
 class Oracle(ABC):
     """The original model in its own runtime."""
-
-    name: str
-    roundoff: float  # of the least precise type in the model
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Oracle":
         return self  # clones of a model share it, as they share the weights
 
     @abstractmethod
-    def run(self, points: Array) -> tuple[Array, Array]:
-        """`points`, which are columns, as rounded to the inputs' types, and the outputs there."""
+    def readings(self, points: Array) -> Iterator[Reading]:
+        """One reading, or several from stand-ins if the model's own runtime cannot run it."""
+
+    def confirm(self, points: Array, judge: Callable[[Reading], Verdict]) -> Verdict:
+        """What `judge` returns for the first reading on which it raises no ValueError."""
+        objections = []
+        for reading in self.readings(points):
+            try:
+                return judge(reading)
+            except ValueError as objection:
+                objections.append(objection)
+        raise objections[0]
 
 
 def as_columns(runs: Iterable[Iterable[Any]]) -> Array:
@@ -42,21 +61,25 @@ def as_columns(runs: Iterable[Iterable[Any]]) -> Array:
 
 def check_agreement(network: Network, oracle: Oracle, lower: Array, upper: Array) -> None:
     """Refuse a network that differs from its oracle at a few points between the bounds."""
-    points, expected = oracle.run(_sample(lower, upper))
+    oracle.confirm(_sample(lower, upper), partial(_compare, network))
+
+
+def _compare(network: Network, reading: Reading) -> None:
+    runtime, roundoff, points, expected = reading
     if len(expected) != network.n_outputs:
         raise ValueError(
-            f"{oracle.name} gives {len(expected)} outputs where we read {network.n_outputs}. "
+            f"{runtime} gives {len(expected)} outputs where we read {network.n_outputs}. "
             "It is refused rather than misread. Try another export, and please report it"
         )
     with np.errstate(all="ignore"):
         found = network.forward(points)
-        allowed = rounding_error(network, points, oracle.roundoff)
+        allowed = rounding_error(network, points, roundoff)
         # Where the original overflows or leaves a function's domain, it says nothing.
         wrong = np.isfinite(expected) & (np.isnan(found) | (np.abs(found - expected) > allowed))
     if wrong.any():
         place = tuple(np.argwhere(wrong)[0])
         raise ValueError(
-            f"our forward pass gives {found[place]:.9g} for output {place[0]} where {oracle.name} "
+            f"our forward pass gives {found[place]:.9g} for output {place[0]} where {runtime} "
             f"gives {expected[place]:.9g}, which rounding does not explain. "
             "It is refused rather than misread. Try another export, and please report it"
         )
@@ -75,6 +98,7 @@ def rounding_error(network: Network, points: Array, roundoff: float) -> Array:
     for layer in network.layers:
         before = layer.affine(values)
         size = np.abs(layer.bias)[:, None] + sum(abs(m) @ abs(values[s]) for s, m in layer.terms)
+        size += roundoff  # stands for underflow
         before = before + roundoff * size * random.standard_normal(before.shape)
         after = ACTIVATIONS[layer.activation].evaluate(before)
         if layer.activation in _ROUNDED_NEAR_ONE:

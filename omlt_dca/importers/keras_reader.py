@@ -1,7 +1,7 @@
 """Load a network from Keras. Nothing here imports Keras until it is called."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from omlt_dca._support import require
 from omlt_dca.importers import keras_graph
-from omlt_dca.importers.agreement import ROUNDOFF, Oracle, as_columns
+from omlt_dca.importers.agreement import ROUNDOFF, Oracle, Reading, as_columns
 from omlt_dca.importers.assembly import assemble, refusing
 from omlt_dca.importers.definition import LoadedNetwork
 from omlt_dca.importers.interface import Port, read_box, unflattened
@@ -82,16 +82,15 @@ def _port(tensor: Any) -> Port:
 
 
 class _KerasOracle(Oracle):
-    name = "Keras"
-
     def __init__(self, model: Any, ports: Sequence[Port]) -> None:
         self._model, self._ports = model, ports
         types = {tensor.dtype for tensor in model.inputs} | keras_graph.compute_types(model)
-        self.roundoff = max(ROUNDOFF.get(kind, 0.0) for kind in types)
+        self._roundoff = max(ROUNDOFF.get(kind, 0.0) for kind in types)
 
-    def run(self, points: Array) -> tuple[Array, Array]:
+    def readings(self, points: Array) -> Iterator[Reading]:
         feeds = [self._feed(point) for point in points.T]
-        return as_columns(feeds), as_columns([self._outputs(feed) for feed in feeds])
+        outputs = as_columns(map(self._outputs, feeds))
+        yield Reading("Keras", self._roundoff, as_columns(feeds), outputs)
 
     def _feed(self, point: Array) -> list[Array]:
         pairs = zip(unflattened(point, self._ports), self._model.inputs, strict=True)

@@ -29,9 +29,8 @@ def product_size(left: Matrix, right: Matrix) -> int:
 
 def product(left: Matrix, right: Matrix) -> Matrix:
     """Dense only if a factor is dense, and no row or column of the result is known to be zero."""
-    if row_counts(left).all() and column_counts(right).all():
-        if product_size(left, right) == left.shape[0] * right.shape[1]:
-            return left @ right
+    if product_size(left, right) == left.shape[0] * right.shape[1]:
+        return left @ right
     return sparse.csr_array(left) @ sparse.csr_array(right)
 
 

@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
 import onnx
@@ -33,7 +32,7 @@ def read_model(source: Source) -> onnx.ModelProto:
     if not model.graph.output or not model.opset_import:
         raise ValueError("it has no graph or no opset, so it is truncated or is not an ONNX model")
     _check_opset(opsets(model).get("", OLDEST_OPSET))
-    tensors = list(_tensors(model.graph))
+    tensors = all_tensors(model)
     sizes = [abs(math.prod(tensor.dims)) for tensor in (*tensors, *model.graph.sparse_initializer)]
     check_weights([sum(sizes)])
     for tensor in filter(uses_external_data, tensors):
@@ -51,6 +50,22 @@ def domain_of(owner: onnx.NodeProto | onnx.OperatorSetIdProto | onnx.FunctionPro
 
 def subgraphs(node: onnx.NodeProto) -> list[onnx.GraphProto]:
     return [attribute.g for attribute in node.attribute if attribute.HasField("g")]
+
+
+def all_nodes(model: onnx.ModelProto) -> list[onnx.NodeProto]:
+    """Those of the graph, of its functions, and of the subgraphs in either."""
+    nodes = [node for owner in (model.graph, *model.functions) for node in owner.node]
+    for node in nodes:  # grows as it goes
+        nodes += [inner for graph in subgraphs(node) for inner in graph.node]
+    return nodes
+
+
+def all_tensors(model: onnx.ModelProto) -> list[onnx.TensorProto]:
+    tensors = list(model.graph.initializer)
+    for node in all_nodes(model):
+        tensors += [attribute.t for attribute in node.attribute if attribute.HasField("t")]
+        tensors += [tensor for graph in subgraphs(node) for tensor in graph.initializer]
+    return tensors
 
 
 def _parse(path: Path) -> onnx.ModelProto:
@@ -75,14 +90,6 @@ def _check_opset(version: int) -> None:
         raise ValueError(
             f"it uses opset {version}, and we read opsets {OLDEST_OPSET} to {newest}. {remedy}"
         )
-
-
-def _tensors(graph: onnx.GraphProto) -> Iterator[onnx.TensorProto]:
-    yield from graph.initializer
-    for node in graph.node:
-        yield from (attribute.t for attribute in node.attribute if attribute.HasField("t"))
-        for inner in subgraphs(node):
-            yield from _tensors(inner)
 
 
 def _load_external(tensor: onnx.TensorProto, folder: Path | None) -> None:

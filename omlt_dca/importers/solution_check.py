@@ -1,11 +1,12 @@
 """Confirm the values in a solved block by running the original model."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from omlt_dca.importers.agreement import rounding_error
+from omlt_dca.importers.agreement import Reading, rounding_error
 from omlt_dca.importers.definition import LoadedNetwork
 from omlt_dca.network.graph import Array
 
@@ -40,30 +41,32 @@ def check_solution(block: Any, network: LoadedNetwork | None = None) -> Solution
             f"Cannot check '{block.name}', because its original model is not known. "
             "Pass the result of load_onnx or load_keras as the second argument."
         )
-    oracle, scaling = network.oracle, network.scaling_object
-    inputs, found = (
-        _values(block.inputs, network.input_keys),
-        _values(block.outputs, network.output_keys),
+    inputs = _values(block.inputs, network.input_keys)
+    point = _scaled(
+        network.scaling_object, "get_scaled_input_expressions", network.input_keys, inputs
     )
-    point = _scaled(scaling, "get_scaled_input_expressions", network.input_keys, inputs)[:, None]
-    exact = oracle.run(point)[1][:, 0]
+    return network.oracle.confirm(point[:, None], partial(_compare, block, network))
+
+
+def _compare(block: Any, network: LoadedNetwork, reading: Reading) -> SolutionCheck:
+    exact, found = reading.outputs[:, 0], _values(block.outputs, network.output_keys)
     with np.errstate(all="ignore"):
-        slack = rounding_error(network.network, point, oracle.roundoff)[:, 0]
+        slack = rounding_error(network.network, reading.points, reading.roundoff)[:, 0]
     slack += SOLVER_TOLERANCE * (1 + np.abs(exact))
     expected, edge = (
-        _scaled(scaling, "get_unscaled_output_expressions", network.output_keys, outputs)
-        for outputs in (exact, exact + slack)
+        _scaled(network.scaling_object, "get_unscaled_output_expressions", network.output_keys, y)
+        for y in (exact, exact + slack)
     )
     error = np.abs(found - expected)
     wrong = np.flatnonzero(~(error <= np.abs(edge - expected)))
     if len(wrong):
         k = wrong[0]
         raise ValueError(
-            f"{block.outputs[network.output_keys[k]].name} is {found[k]:.9g}, and {oracle.name} "
-            f"gives {expected[k]:.9g} at the block's inputs. Do not use this solution: "
-            "check the solver's status, and solve again."
+            f"{block.outputs[network.output_keys[k]].name} is {found[k]:.9g}, and "
+            f"{reading.runtime} gives {expected[k]:.9g} at the block's inputs. "
+            "Do not use this solution: check the solver's status, and solve again."
         )
-    return SolutionCheck(oracle.name, expected, float(error.max()))
+    return SolutionCheck(reading.runtime, expected, float(error.max()))
 
 
 def _values(variables: Any, keys: list[Any]) -> Array:

@@ -4,8 +4,10 @@ An importer runs a model on these in place of numbers. Affine steps compose into
 matrices, and only an activation adds a layer, so neighbouring steps merge by themselves.
 """
 
+import copy
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -84,15 +86,35 @@ class Builder:
         return Tensor(self, shape, {source: matrix}, np.zeros(size))
 
 
+@dataclass
+class _Form:
+    """Reshaped views share one, so that all of them see it become a layer."""
+
+    terms: dict[int, Matrix]
+    bias: Array
+
+
 class Tensor:
     """In C order, the elements are ``bias + sum(terms[source] @ source)``."""
 
     __array_ufunc__ = None  # makes ``array * tensor`` come here
 
     def __init__(self, builder: Builder, shape: Shape, terms: dict[int, Matrix], bias: Array):
-        self.builder, self.terms, self.bias = builder, terms, bias
+        self.builder, self.size = builder, len(bias)
         self.shape = tuple(int(length) for length in shape)
-        self.size, self.ndim = len(bias), len(shape)
+        self._form = _Form(terms, bias)
+
+    @property
+    def terms(self) -> dict[int, Matrix]:
+        return self._form.terms
+
+    @property
+    def bias(self) -> Array:
+        return self._form.bias
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
 
     @property
     def n_weights(self) -> int:
@@ -106,7 +128,9 @@ class Tensor:
         return np.arange(self.size, dtype=np.int32).reshape(self.shape)
 
     def reshape(self, shape: Any) -> "Tensor":
-        return Tensor(self.builder, self.bias.reshape(shape).shape, self.terms, self.bias)
+        view = copy.copy(self)
+        view.shape = self.bias.reshape(shape).shape
+        return view
 
     def take(self, index: Array) -> "Tensor":
         """The elements at the flat positions `index`, in its shape. Position -1 gives zero."""
@@ -146,7 +170,7 @@ class Tensor:
     def _settle(self) -> None:
         """Become a linear layer of its own, for this reader and for all later ones."""
         output = self.activate("linear")
-        self.terms, self.bias = output.terms, output.bias
+        self._form.terms, self._form.bias = output.terms, output.bias
 
     def _aligned(self, other: Value) -> tuple["Tensor", Value]:
         """Both operands in their common shape, a constant as a flat array."""

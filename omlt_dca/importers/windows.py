@@ -129,7 +129,7 @@ def _filtered(x: Tensor, kernel: Array, places: Array, groups: int) -> Tensor:
     batch, channels = x.shape[:2]
     if channels != kernel.shape[1] * groups or len(kernel) % groups:
         raise ValueError(
-            f"a kernel of shape {kernel.shape} in {groups} group(s) does not fit {channels} channels"
+            f"its kernel {kernel.shape} in {groups} group(s) does not fit {channels} channels"
         )
     steps, taps = math.prod(places.shape[:-1]), places.shape[-1]
     index = _in_channels(x, places).reshape(batch, groups, 1, -1, steps, taps).swapaxes(3, 4)

@@ -12,7 +12,7 @@ from scipy import special
 class Activation:
     """A function written once for arrays and for Pyomo expressions.
 
-    `formula(a, math)` takes exp, log, tanh, sqrt, sin and cos from `math`: NumPy or ``pyomo.environ``.
+    `formula(a, math)` takes exp, log, sqrt, sin and cos from `math`: NumPy or ``pyomo.environ``.
     ReLU has none, because it becomes a complementarity pair.
     """
 
@@ -20,46 +20,51 @@ class Activation:
     formula: Callable[[Any, Any], Any] | None = None
 
 
-# Pyomo has no erf, so its formula is tanh(a * P(a^2)). These are the coefficients of P, highest
-# first, from a minimax fit. The leading one is positive, so the tails saturate.
+# Pyomo has no erf, so its formula is a / sqrt(a^2 + exp(-a^2) P(6 / (6 + a^2))), in which nothing
+# overflows. These are the coefficients of P, highest first, from a minimax fit.
 _ERF_POLYNOMIAL = (
-    1.538990790618e-10,
-    -7.419933944479e-09,
-    1.384348150061e-07,
-    -1.13389294143e-06,
-    5.653826894468e-07,
-    7.144372949802e-05,
-    -0.0005985632681819,
-    -0.0002041344654111,
-    0.102771344157,
-    1.12837925061,
+    19.134800481744,
+    -143.56970552733,
+    463.03292373541,
+    -831.21190085655,
+    894.27508682808,
+    -570.48752862493,
+    187.76560781676,
+    -4.9262074078434,
+    -22.338337632784,
+    9.1106593174946,
 )
-ERF_FORMULA_ERROR = 1e-8  # over the whole line; below float32's rounding and Ipopt's tolerances
+ERF_FORMULA_ERROR = 2e-9  # over the whole line; below float32's rounding and Ipopt's tolerances
 
 
-def _erf(a: Any, math: Any) -> Any:
-    polynomial: Any = _ERF_POLYNOMIAL[0]
-    for coefficient in _ERF_POLYNOMIAL[1:]:
-        polynomial = polynomial * a**2 + coefficient
-    return math.tanh(a * polynomial)
-
-
-def _gelu_tanh(a: Any, math: Any) -> Any:
-    return a * (1 + math.tanh((2 / np.pi) ** 0.5 * (a + 0.044715 * a**3))) / 2
-
-
-def _sigmoid(a: Any, math: Any) -> Any:
-    return (1 + math.tanh(a / 2)) / 2
-
-
-# These two use abs so that exp never sees a positive number. Its kinks cancel, so the first
+# The next three use abs so that exp never sees a positive number. Its kinks cancel, so the first
 # derivative at 0 is right whichever slope a solver gives abs there.
+def _sigmoid(a: Any, math: Any) -> Any:
+    return math.exp((a - abs(a)) / 2) / (1 + math.exp(-abs(a)))
+
+
 def _softplus(a: Any, math: Any) -> Any:
     return (a + abs(a)) / 2 + math.log(1 + math.exp(-abs(a)))
 
 
 def _elu(a: Any, math: Any) -> Any:
     return (a + abs(a)) / 2 + math.exp((a - abs(a)) / 2) - 1
+
+
+def _tanh(a: Any, math: Any) -> Any:
+    """Ipopt aborts where the derivative of its own tanh overflows, which saturation reaches."""
+    return 2 * _sigmoid(2 * a, math) - 1
+
+
+def _erf(a: Any, math: Any) -> Any:
+    polynomial: Any = _ERF_POLYNOMIAL[0]
+    for coefficient in _ERF_POLYNOMIAL[1:]:
+        polynomial = polynomial * 6 / (6 + a**2) + coefficient
+    return a / math.sqrt(a**2 + math.exp(-(a**2)) * polynomial)
+
+
+def _gelu_tanh(a: Any, math: Any) -> Any:
+    return a * _sigmoid((8 / np.pi) ** 0.5 * (a + 0.044715 * a**3), math)
 
 
 def _plain(formula: Callable[[Any, Any], Any]) -> Activation:
@@ -77,10 +82,10 @@ ACTIVATIONS: dict[str, Activation] = {
     ),
     "gelu_tanh": _plain(_gelu_tanh),
     "silu": Activation(lambda a: a * special.expit(a), lambda a, math: a * _sigmoid(a, math)),
-    "mish": _plain(lambda a, math: a * math.tanh(_softplus(a, math))),
+    "mish": _plain(lambda a, math: a * _tanh(_softplus(a, math), math)),
     "elu": _plain(_elu),
     "softsign": _plain(lambda a, math: a / (1 + abs(a))),
-    "tanh": _plain(lambda a, math: math.tanh(a)),
+    "tanh": Activation(np.tanh, _tanh),
     "exp": _plain(lambda a, math: math.exp(a)),
     "log": _plain(lambda a, math: math.log(a)),
     "expm1": Activation(np.expm1, lambda a, math: math.exp(a) - 1),

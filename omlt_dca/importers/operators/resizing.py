@@ -1,5 +1,7 @@
 """Resize, and its forerunner Upsample."""
 
+from collections.abc import Callable
+
 import numpy as np
 import onnx
 
@@ -11,7 +13,7 @@ from omlt_dca.network.graph import Array
 
 rules = Rules("affine")
 
-_ROUNDINGS = {
+_ROUNDINGS: dict[str, Callable[[Array], Array]] = {
     "round_prefer_floor": lambda places: np.ceil(places - 0.5),
     "round_prefer_ceil": lambda places: np.floor(places + 0.5),
     "floor": np.floor,
@@ -22,8 +24,10 @@ _ROUNDINGS = {
 @rules("Upsample")
 def upsample(node: Node, x: Tensor, scales: Value = None) -> Tensor:
     scales = finite(node.attributes["scales"] if scales is None else constant(scales))
+    lengths = [_scaled(*each) for each in zip(x.shape, scales, strict=True)]
+    check_elements(lengths)
     for axis, scale in enumerate(scales):
-        places = _steps(_scaled(x.shape[axis], scale)) / scale
+        places = np.arange(lengths[axis]) / scale
         x = _read(node, x, axis, places, "floor" if scale >= 1 else "ceil")
     return x
 
@@ -41,6 +45,7 @@ def resize(node: Node, x: Tensor, *inputs: Value) -> Tensor:
     else:
         given = zip(axes, finite(constant(scales)), strict=True)
         targets = [(_scaled(x.shape[k], scale), scale) for k, scale in given]
+    check_elements(length for length, _ in targets)
     for axis, (length, scale) in zip(axes, targets, strict=True):
         places = _places(node, x.shape[axis], length, scale)
         x = _read(node, x, axis, places, node.get("nearest_mode", "round_prefer_floor"))
@@ -51,14 +56,9 @@ def _scaled(length: int, scale: float) -> int:
     return int(np.float32(length) * np.float32(scale))  # runtimes multiply in the scale's type
 
 
-def _steps(length: int) -> Array:
-    check_elements([length])
-    return np.arange(length, dtype=float)
-
-
 def _places(node: Node, old: int, new: int, scale: float) -> Array:
     """Where each element of the result lies on the original axis."""
-    steps = _steps(new)
+    steps = np.arange(new, dtype=float)
     centres = (steps + 0.5) / scale - 0.5
     places = {
         "half_pixel": centres,

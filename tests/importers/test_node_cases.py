@@ -1,0 +1,104 @@
+"""ONNX's own test cases for each operator that we claim, with one input left variable."""
+
+import importlib
+import pkgutil
+import re
+import warnings
+
+import numpy as np
+import onnx
+import pytest
+from onnx import numpy_helper
+from onnx.backend.test.case import node as node_cases
+
+from omlt_dca.importers.agreement import ROUNDOFF
+from omlt_dca.importers.onnx_graph import operator_name
+from omlt_dca.importers.onnx_inputs import FLOAT_TYPES
+from omlt_dca.importers.onnx_reader import load_onnx
+from omlt_dca.importers.operators.catalogue import OPERATORS
+from tests.importers.graphs import run
+
+FAR = 700  # stands for infinity, which no bound can be; exp(-FAR) is all but zero
+
+# Each is listed in docs/networks.md: a pattern of case names, and what our message says.
+REFUSED = {
+    r"training_(mode|dropout(?!_zero))": "training mode",
+    r"with_argmax": "side result",
+    r"test_cast(like)?_.*_to_.*(INT|FLOAT[468]|BOOL|STRING)": "step function",
+    r"test_(greater|less)": "is a comparison",
+    r"test_resize.*(cubic|antialias|not_larger|not_smaller|crop)": "not supported",
+    r"test_reduce_(max|min|log_sum_exp)_empty_set": "no elements",
+    r"pad_to_empty|shape_(clip_end_negative|start_greater)|slice_start_out_of": "no elements",
+    r"averagepool_1d_dilations_same": "onnxruntime gives",  # it departs from the standard here
+}
+# This case counts a window's overhang beyond the padding, and onnxruntime doesn't.
+AGAINST_ONNXRUNTIME = "test_averagepool_3d_dilations_large_count_include_pad_is_1_ceil_mode_is_True"
+
+
+def _array(data):
+    return numpy_helper.to_array(data) if isinstance(data, onnx.TensorProto) else np.asarray(data)
+
+
+def _usable(case):
+    graph = case.model.graph
+    return len(graph.node) == 1 and operator_name(graph.node[0]) in OPERATORS
+
+
+def _variable(case):
+    for k, info in enumerate(case.model.graph.input):
+        if info.type.tensor_type.elem_type in FLOAT_TYPES:
+            return k if _array(case.data_sets[0][0][k]).size else None
+    return None
+
+
+def _collect():
+    """Importing a module runs its cases, so import only those named like our operators."""
+    claimed = {name.rpartition(".")[2].lower() for name in OPERATORS}
+    claimed |= {"batchnorm", "instancenorm", "greaterequal", "lessequal"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for module in pkgutil.walk_packages(node_cases.__path__, f"{node_cases.__name__}."):
+            if module.name.rpartition(".")[2].replace("_", "") in claimed:
+                importlib.import_module(module.name)
+    return [c for c in node_cases._NodeTestCases if _usable(c) and _variable(c) is not None]
+
+
+CASES = _collect()
+
+
+def _with_constants(case, variable):
+    model = onnx.ModelProto()
+    model.CopyFrom(case.model)
+    for k, (info, data) in enumerate(zip(model.graph.input, case.data_sets[0][0], strict=True)):
+        if k != variable:
+            model.graph.initializer.append(numpy_helper.from_array(_array(data), info.name))
+    return model
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_node_case(case):
+    variable = _variable(case)
+    model, (inputs, outputs) = _with_constants(case, variable), case.data_sets[0]
+    point = _array(inputs[variable]).astype(float).ravel()
+    point = np.nan_to_num(point, posinf=FAR, neginf=-FAR)
+    refusal = next((text for name, text in REFUSED.items() if re.search(name, case.name)), None)
+    if refusal:
+        with pytest.raises(ValueError, match=refusal):
+            load_onnx(model)
+        return
+    found = load_onnx(model, lower=point, upper=point).network.forward(point)
+    expected = np.concatenate([_array(output).astype(float).ravel() for output in outputs])
+    if case.name == AGAINST_ONNXRUNTIME:
+        expected = run(model, point[:, None])[:, 0]
+    finite = np.isfinite(expected)
+    # The cases round to their own types and we don't, and we work with differences of inputs.
+    types = {info.type.tensor_type.elem_type for info in model.graph.output} & set(FLOAT_TYPES)
+    rtol = max([case.rtol, *(2 * ROUNDOFF[FLOAT_TYPES[kind]] for kind in types)])
+    atol = max(case.atol, 2 * ROUNDOFF["float64"] * np.abs(point).max())
+    np.testing.assert_allclose(found[finite], expected[finite], rtol=rtol, atol=atol)
+
+
+def test_every_claimed_operator_has_a_case():
+    covered = {operator_name(case.model.graph.node[0]) for case in CASES}
+    without_cases = {"Constant", "ai.onnx.ml.Scaler", "ai.onnx.ml.LinearRegressor"}
+    assert set(OPERATORS) - covered == without_cases

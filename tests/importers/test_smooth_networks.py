@@ -1,0 +1,54 @@
+"""Networks that mix smooth operators with ReLUs, solved through Ipopt."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from benchmarks.problems import box_model
+from omlt_dca import check_solution, load_onnx
+from tests.importers.graphs import Graph, assert_matches, run
+
+MIDDLES = {
+    "tanh": lambda g, x: g.Tanh(x),
+    "sigmoid": lambda g, x: g.Sigmoid(x),
+    "softplus": lambda g, x: g.Softplus(x),
+    "gelu": lambda g, x: g.Gelu(x),
+    "gelu by erf": lambda g, x: g.Mul(x, g.Add(g.Erf(g.Div(x, 2**0.5)), 1.0)),
+    "silu": lambda g, x: g.Mul(x, g.Sigmoid(x)),
+    "selu": lambda g, x: g.Selu(x),
+    "softmax": lambda g, x: g.Softmax(x),
+    "layer normalization": lambda g, x: g.LayerNormalization(x, np.ones(4)),
+    "outer product": lambda g, x: g.MatMul(x, g.MatMul(g.Transpose(x), x)),
+}
+
+
+def mixed(middle):
+    random, g = np.random.default_rng(0), Graph()
+    x = g.Relu(g.Gemm(g.input([1, 2]), random.normal(size=(2, 5)), random.normal(size=5)))
+    x = MIDDLES[middle](g, g.Gemm(x, random.normal(size=(5, 4)) / 2, random.normal(size=4)))
+    return g.model(g.MatMul(x, random.normal(size=(4, 1))))
+
+
+@pytest.mark.parametrize("middle", MIDDLES)
+def test_a_mixed_network_solves_to_a_confirmed_local_minimum(middle, ipopt):
+    onnx_model = mixed(middle)
+    loaded = load_onnx(onnx_model, lower=-1, upper=1)
+    assert_matches(onnx_model, loaded)
+    model = box_model(loaded)
+    pyo.SolverFactory("dca").solve(model, options={"subsolver": "ipopt", "starts": 1})
+    (found,) = check_solution(model.nn).outputs
+    point = np.array([[variable.value] for variable in model.nn.inputs.values()])
+    nearby = np.clip(point + np.random.default_rng(0).normal(0, 0.01, (2, 50)), -1, 1)
+    assert found <= run(onnx_model, nearby).min() + 1e-4
+
+
+def test_softmax_survives_large_logits():
+    g = Graph()
+    network = load_onnx(g.model(g.Softmax(g.input([1, 3]))), lower=-1e4, upper=1e4).network
+    np.testing.assert_allclose(network.forward([5000, -5000, 5000]), [0.5, 0, 0.5])
+
+
+def test_softmax_before_opset_13_spans_the_trailing_axes():
+    g = Graph(opset=11)
+    model = g.model(g.Softmax(g.input([2, 2, 3])))
+    assert_matches(model, load_onnx(model))

@@ -1,0 +1,83 @@
+"""Real exports, against onnxruntime."""
+
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from omlt.neuralnet import ReluBigMFormulation
+
+from benchmarks import zoo
+from benchmarks.problems import box_model
+from omlt_dca import check_solution, load_onnx
+from tests.importers.graphs import assert_matches, run
+
+pytestmark = pytest.mark.usefixtures("shared")
+
+
+def stem(entry):
+    return Path(entry["file"]).stem
+
+
+def load(entry):
+    lower, upper = zoo.input_box(entry)
+    return load_onnx(zoo.ZOO / entry["file"], lower=lower, upper=upper)
+
+
+@pytest.mark.parametrize("entry", zoo.entries(), ids=stem)
+def test_a_file_matches_onnxruntime(entry):
+    loaded = load(entry)
+    assert loaded.network.piecewise_linear
+    assert_matches(zoo.ZOO / entry["file"], loaded, *zoo.input_box(entry))
+    if entry.get("vnnlib"):  # away from its images, a classifier can be constant
+        assert_matches(zoo.ZOO / entry["file"], loaded, *zoo.property_box(entry))
+
+
+@pytest.mark.parametrize("entry", zoo.small_entries(), ids=stem)
+def test_a_small_file_solves_to_a_point_that_samples_do_not_beat(entry):
+    (lower, upper), model = zoo.input_box(entry), box_model(load(entry))
+    pyo.SolverFactory("dca").solve(model)
+    check_solution(model.nn)
+    point = np.array([variable.value for variable in model.nn.inputs.values()])
+    assert np.all((lower <= point) & (point <= upper))
+    samples = np.random.default_rng(0).uniform(lower, upper, (300, len(lower)))
+    found, *sampled = run(zoo.ZOO / entry["file"], np.vstack([point, samples]).T).sum(axis=0)
+    assert found == pytest.approx(pyo.value(model.cost), rel=1e-4, abs=1e-4)
+    assert found <= min(sampled) or found == pytest.approx(min(sampled))  # a float32 tie
+
+
+@pytest.mark.parametrize("entry", zoo.small_entries(), ids=stem)
+def test_a_small_file_is_a_chain_for_omlt(entry):
+    (lower, upper), loaded = zoo.input_box(entry), load(entry)
+    value = point = np.random.default_rng(0).uniform(lower, upper)
+    for layer in loaded.layers:
+        value = layer.eval_single_layer(value.reshape(layer.input_size))
+    np.testing.assert_allclose(value.ravel(), loaded.network.forward(point), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["residual", "conv1d", "relu6_hardtanh_clamp", "two_outputs"])
+def test_big_m_is_confirmed_and_no_worse_than_a_local_solution(name):
+    loaded = load_onnx(zoo.ZOO / "exported" / f"torch_dynamo_{name}.onnx", lower=-0.2, upper=0.2)
+    exact, local = box_model(loaded, formulation=ReluBigMFormulation), box_model(loaded)
+    pyo.SolverFactory("highs").solve(exact, options={"mip_rel_gap": 0, "threads": 1})
+    pyo.SolverFactory("dca").solve(local)
+    assert check_solution(exact.nn, loaded).outputs.sum() <= pyo.value(local.cost) + 1e-6
+
+
+@pytest.mark.parametrize("name", ["gelu_layernorm", "softmax_classifier", "tanh_mlp"])
+def test_a_smooth_file_matches_onnxruntime(name):
+    path = zoo.ZOO / "exported" / f"torch_dynamo_{name}.onnx"
+    assert_matches(path, load_onnx(path, lower=-1, upper=1))
+
+
+def test_the_classifier_names_its_logits():
+    path = zoo.ZOO / "exported" / "skl2onnx_mlp_classifier.onnx"
+    with pytest.raises(ValueError, match=r"ArgMax.*outputs=\['add_result2'\]"):
+        load_onnx(path)
+    assert load_onnx(path, outputs=["add_result2"]).network.piecewise_linear
+
+
+def test_the_broken_export_names_its_stray_inputs():
+    path = zoo.ZOO / "exported" / "keras_export_normalization.onnx"
+    with pytest.raises(ValueError, match=r"do not cover '\S+/Sub/y:0'.*/Sqrt/x:0'.*exporter"):
+        load_onnx(path, lower=[250, 1, 0.3, -4], upper=[350, 9, 0.7, 0])
