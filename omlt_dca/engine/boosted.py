@@ -1,4 +1,4 @@
-"""The default method's DCA: a penalty that starts low and rises, and a line search after each step."""
+"""The default method's DCA: a penalty that rises, and a line search after each step."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ ITERATIONS = 8
 # The region finish gains less than this more cheaply than DCA does.
 TOLERANCE = 1e-4
 # In scaled units, times the root of the number of neurons: a neuron's pull on the cost falls so.
-FIRST_PENALTY, RAISE_BY = 3.0, 3.0
+FIRST_PENALTY, RAISE_BY = 100.0, 4.0
 # Any solution of the restricted QP is a descent step, so pricing need not be run to its end.
 PRICING_ROUNDS = 2
 STRIDES = 2.0 ** np.arange(-2, 8)

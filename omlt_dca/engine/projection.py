@@ -47,6 +47,13 @@ class Projection:
         matrix = matrix[chosen].astype(np.float32)
         self.matrix = matrix.toarray() if len(chosen) * len(free) <= SMALL_MATRIX else matrix
         self.squared, self.transpose = self.matrix * self.matrix, self.matrix.T
+        self.inverse_norms = (self.floor == self.ceiling) / self.squared.sum(axis=1)[:, None]
+
+    def tangent(self, gradient: Array) -> Array:
+        """Drop the part of a gradient that the equalities would cancel: it only shortens steps."""
+        if not len(self.rows):
+            return gradient
+        return gradient - self.transpose @ (self.inverse_norms * (self.matrix @ gradient))
 
     def __call__(self, x: Array, metric: Array, push: Array) -> tuple[Array, Array]:
         """Find ``clip(x - metric * rows' push)`` that meets the rows, from a guess of `push`.

@@ -3,12 +3,13 @@
 A round depends only on its `Round`, so it gives the same result on any worker.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from omlt_dca.engine.boosted import boosted_dca, first_penalty
 from omlt_dca.engine.dca import offer
+from omlt_dca.engine.effort import plan
 from omlt_dca.engine.integers import Rounder, improve_integers
 from omlt_dca.engine.journal import Candidate, Journal
 from omlt_dca.engine.problem import Problem
@@ -18,12 +19,15 @@ from omlt_dca.engine.settings import Settings
 from omlt_dca.engine.starts import draw_starts
 from omlt_dca.network.graph import Array
 
-STEPS = 200
 DESCENTS = 4
-# Scouted points this close, in the root mean square of the scaled variables, share a basin.
+# Scouted points this close, in the root mean square of the scaled variables, share a basin ...
 SAME_BASIN = 0.02
-# DCA's dense QPs cost more than they gain beyond this many variables.
-DCA_VARIABLES = 60
+# ... unless the new one is better by more than float32 explains.
+NOISE = 1e-6
+REFINING_STRIDE = 0.03
+# Cheap descents also go to points this far behind the best, for the pool of other optima.
+NEAR_MISS = 0.01
+GLANCE = 8
 
 
 @dataclass
@@ -42,20 +46,22 @@ class Round:
     starts: int
     knowledge: Knowledge
     given: Array | None = None  # the user's start, NaN where there is none
-    brief: bool = False
 
 
 class Searcher:
-    """Holds what every round of one solve needs."""
+    """Holds what every round of one solve needs, and never changes."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.settings, self.scout = problem, settings, Scout(problem)
+        self.problem, self.settings = problem, replace(settings, executor=None)
+        self.scout = Scout(problem)
+        self.effort = plan(problem, soft_rows=len(self.scout.floor) > 0)
 
     def run(self, task: Round, journal: Journal) -> Knowledge:
         """Returns what is new."""
         problem, old, new = self.problem, task.knowledge, Knowledge()
         with journal.phase("scout"), np.errstate(all="ignore"):
-            swarm = self._scout(task, journal)
+            swarm = self._explore(task, journal)
+            swarm = self._refine(swarm.keep(self._distinct(swarm)), journal)
             points = self.scout.points(swarm)
         ranking = np.argsort(swarm.merit, kind="stable")
         offer(problem, journal, points[:, ranking[0]])
@@ -63,7 +69,7 @@ class Searcher:
         for place in ranking:
             journal.check()
             z, merit = points[:, place], float(swarm.merit[place])
-            if descents == DESCENTS or (descents and not self._promising(merit, old, new)):
+            if descents == DESCENTS or not self._promising(merit, old, new):
                 break
             if any(self._covers(*seen, z, merit) for seen in old.visited + new.visited):
                 continue
@@ -73,17 +79,19 @@ class Searcher:
                 new.minima.append(found)
                 new.visited.append((found.z, found.cost))
                 new.gains.append(merit - found.cost)
-                if not problem.has_cost:
-                    break
         new.solved = solved - old.solved
         return new
 
     def descend(self, z: Array, journal: Journal, solved: set[bytes]) -> Candidate | None:
         """From a point with whole integers to a local minimum."""
         problem = self.problem
-        if problem.model.n_variables <= DCA_VARIABLES and problem.unstable.any():
+        if self.effort.cheap_descents and problem.unstable.any():
             with journal.phase("dca"):
                 z = boosted_dca(problem, z, self.settings, journal)
+        return self.finish(z, journal, solved)
+
+    def finish(self, z: Array, journal: Journal, solved: set[bytes]) -> Candidate | None:
+        problem = self.problem
         with journal.phase("regions"):
             found = walk(problem, z, journal, solved, first_penalty(problem, self.settings).rho)
         if problem.model.integer.any():
@@ -91,28 +99,63 @@ class Searcher:
                 found = improve_integers(problem, z, found, journal, solved)
         return found
 
-    def _scout(self, task: Round, journal: Journal) -> Swarm:
+    def revisit(self, z: Array, journal: Journal) -> bool:
+        """Descend from the answer to a like model. False if a glance elsewhere does better."""
+        rng = np.random.default_rng(self.settings.seed)
+        points, strides, softness = draw_starts(self.problem, GLANCE, z[:, None][:, :0], rng)
+        points[:, 0], strides[0], softness[0] = z, 3 * REFINING_STRIDE, 0
+        points = np.column_stack(list(map(Rounder(self.problem, journal), points.T)))
+        best = self.finish(z, journal, set())
+        with journal.phase("scout"), np.errstate(all="ignore"):
+            swarm = self.scout.swarm(points, strides, softness)
+            brief = replace(self.effort.explore, steps=self.effort.explore.steps // 2)
+            swarm = self.scout.run(swarm, brief, journal, self.problem.model.integer)
+        if best is None or swarm.merit[0] < best.cost - NOISE:
+            best = self.finish(self.scout.points(swarm)[:, 0], journal, set()) or best
+        return best is not None and swarm.merit.min() > best.cost - NEAR_MISS
+
+    def _explore(self, task: Round, journal: Journal) -> Swarm:
         problem, scout, integer = self.problem, self.scout, self.problem.model.integer
         rng = np.random.default_rng([self.settings.seed, task.number])
         elites = np.reshape([m.z for m in task.knowledge.minima], (-1, len(integer))).T
-        points, strides = draw_starts(problem, task.starts, elites, rng)
+        points, strides, softness = draw_starts(problem, task.starts, elites, rng)
         if task.given is not None:
-            points[:, 0] = np.where(np.isnan(task.given), points[:, 0], task.given)
-        swarm = scout.swarm(points, strides)
-        if not integer.any():
-            return scout.run(swarm, STEPS, journal)
-        # Every other start rounds the relaxation's end, and the rest round their own start.
-        relaxed = scout.points(scout.run(swarm.keep(np.s_[1::2]), STEPS // 2, journal))
-        points[:, 1::2] = relaxed + integer[:, None] * rng.uniform(-0.45, 0.45, relaxed.shape)
-        rounder = Rounder(problem, journal)
-        points = np.column_stack([rounder(z) for z in points.T])
-        return scout.run(scout.swarm(points, strides), STEPS, journal, integer)
+            points[:, 0] = problem.clip(np.where(np.isnan(task.given), points[:, 0], task.given))
+            strides[0], softness[0] = REFINING_STRIDE, 0
+        if integer.any():
+            # Every other start rounds the relaxation's end, and the rest round their own start.
+            half = scout.swarm(points, strides, softness).keep(np.s_[1::2])
+            relaxed = scout.points(scout.run(half, self.effort.explore, journal))
+            points[:, 1::2] = relaxed + integer[:, None] * rng.uniform(-0.45, 0.45, relaxed.shape)
+            points = np.column_stack(list(map(Rounder(problem, journal), points.T)))
+        swarm = scout.swarm(points, strides, softness)
+        return scout.run(swarm, self.effort.explore, journal, integer)
+
+    def _distinct(self, swarm: Swarm) -> list[int]:
+        """The best starts, one from each basin."""
+        chosen: list[int] = []
+        taken = np.zeros(len(swarm.merit), dtype=bool)
+        for place in np.argsort(swarm.merit, kind="stable"):
+            if not taken[place] and len(chosen) < self.effort.refined:
+                chosen.append(place)
+                taken |= np.mean((swarm.x - swarm.x[:, [place]]) ** 2, axis=0) <= SAME_BASIN**2
+        return chosen
+
+    def _refine(self, swarm: Swarm, journal: Journal) -> Swarm:
+        short = np.full_like(swarm.stride, REFINING_STRIDE)
+        swarm = replace(swarm, stride=short, softness=short)
+        return self.scout.run(swarm, self.effort.refine, journal, self.problem.model.integer)
 
     def _covers(self, seen: Array, seen_merit: float, z: Array, merit: float) -> bool:
-        integer = self.problem.model.integer
         near = np.mean((seen - z)[self.scout.free] ** 2) <= SAME_BASIN**2
-        return bool(near and merit >= seen_merit - 1e-5 and (seen == z)[integer].all())
+        return (
+            near and merit >= seen_merit - NOISE and (seen == z)[self.problem.model.integer].all()
+        )
 
     def _promising(self, merit: float, old: Knowledge, new: Knowledge) -> bool:
-        costs = [m.cost for m in old.minima[:1] + new.minima]
-        return not costs or merit - 2 * max(old.gains + new.gains, default=0) - 0.01 < min(costs)
+        """Whether a descent may well end ahead of the best point, going by the earlier ones."""
+        costs = [found.cost for found in old.minima[:1] + new.minima]
+        if not costs or not self.problem.has_cost:
+            return not costs
+        hope = max(old.gains + new.gains, default=0)
+        return merit - (2 * hope + NEAR_MISS if self.effort.cheap_descents else hope) < min(costs)

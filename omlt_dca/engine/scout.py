@@ -4,7 +4,9 @@ Equalities that define variables hold by simulation, and totals by projection. E
 enters through an augmented Lagrangian, with multipliers of its own for each start.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +18,9 @@ from omlt_dca.engine.simulation import Simulation
 from omlt_dca.network.graph import Array
 from omlt_dca.network.matrices import SMALL_MATRIX
 
-MOMENTUM, MEMORY = 0.9, 0.99
+MEMORY = 0.99
+# The slopes are exact for the last part of a run, from this share of its steps on.
+SHARP_FROM = 0.85
 FIRST_STIFFNESS, LAST_STIFFNESS = 1.0, 100.0
 MULTIPLIER_RATE = 0.1
 # A defined variable may stray this many box widths beyond its bounds before it is cut off.
@@ -25,17 +29,25 @@ STRAY = 100.0
 INSIDE = 1e-3
 
 
-@dataclass
+@dataclass(frozen=True)
 class Swarm:
-    """One column for each start. `stride` is its first step length, as a share of the box."""
+    """One column for each start."""
 
-    x: Array
-    stride: Array
+    x: Array  # the free variables
+    stride: Array  # the first step length, as a share of the box
+    softness: Array  # the first width of a ReLU's slope, as a share of the neuron's spread
     multipliers: Array
     merit: Array
 
-    def keep(self, chosen: Array) -> "Swarm":
+    def keep(self, chosen: Any) -> "Swarm":
         return Swarm(*(part[..., chosen] for part in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Schedule:
+    steps: int
+    momentum: float
+    decay: float  # the step shrinks with this power of a cosine
 
 
 class Scout:
@@ -67,18 +79,20 @@ class Scout:
             for part in (np.r_[signals.offset, 0 * defined], floor + inside, ceiling - inside)
         )
 
-    def swarm(self, points: Array, stride: Array) -> Swarm:
+    def swarm(self, points: Array, stride: Array, softness: Array) -> Swarm:
         count = points.shape[1]
         multipliers = np.zeros((len(self.floor), count), np.float32)
-        x = np.ascontiguousarray(points[self.free], dtype=np.float32)
-        return Swarm(x, stride.astype(np.float32), multipliers, np.full(count, np.inf))
+        x, stride, softness = (a.astype(np.float32) for a in (points[self.free], stride, softness))
+        return Swarm(x, stride, softness, multipliers, np.full(count, np.inf))
 
     def points(self, swarm: Swarm) -> Array:
         """All the variables of each start."""
         z = self.simulation.forward(swarm.x)[: self.problem.model.n_variables]
         return self.problem.clip(np.nan_to_num(z).astype(float))
 
-    def run(self, swarm: Swarm, steps: int, journal: Journal, frozen: Array | None = None) -> Swarm:
+    def run(
+        self, swarm: Swarm, schedule: Schedule, journal: Journal, frozen: Array | None = None
+    ) -> Swarm:
         """Descend with a step that decays to nothing. At the deadline, stop where it stands."""
         x, multipliers = np.ascontiguousarray(swarm.x), swarm.multipliers.copy()
         width = self.width if frozen is None else self.width * ~frozen[self.free, None]
@@ -86,25 +100,26 @@ class Scout:
         mean, square = np.zeros_like(x), np.zeros_like(x)
         push = np.zeros((len(self.project.rows), x.shape[1]), np.float32)
         x, _ = self.project(x, np.broadcast_to(width, x.shape), push)
-        for step in range(steps):
+        for step in range(schedule.steps):
             if journal.remaining() <= 0:
                 break
-            done = step / steps
+            done = step / schedule.steps
             stiffness = FIRST_STIFFNESS * (LAST_STIFFNESS / FIRST_STIFFNESS) ** done
-            gradient = self._gradient(x, multipliers, stiffness)
-            mean += (gradient - mean) * max(1 - MOMENTUM, 1 / (step + 1))
+            sharpness = 1 / (swarm.softness * max(0, 1 - done / SHARP_FROM) ** 2 + 1e-9)
+            gradient = self.project.tangent(self._gradient(x, multipliers, stiffness, sharpness))
+            mean += (gradient - mean) * max(1 - schedule.momentum, 1 / (step + 1))
             square += (gradient * gradient - square) * max(1 - MEMORY, 1 / (step + 1))
-            decay = float(1 + np.cos(np.pi * done)) / 2
-            metric = reach * decay / (np.sqrt(square) + np.float32(1e-12))
+            decay = ((1 + math.cos(math.pi * done)) / 2) ** schedule.decay
+            metric = reach * decay / (np.sqrt(square) + 1e-12)
             x, push = self.project(x - metric * mean, metric, push)
-        return Swarm(x, swarm.stride, multipliers, self._merit(x, multipliers))
+        return replace(swarm, x=x, multipliers=multipliers, merit=self._merit(x, multipliers))
 
     def _signals(self, state: Array) -> Array:
         return self.matrix @ state[self.read] + self.offset
 
-    def _gradient(self, x: Array, multipliers: Array, stiffness: float) -> Array:
+    def _gradient(self, x: Array, multipliers: Array, stiffness: float, sharpness: Array) -> Array:
         """Of the augmented Lagrangian. It moves the multipliers a little, in place."""
-        state = self.simulation.forward(x)
+        state, slopes = self.simulation.run(x, sharpness)
         weights = self._signals(state)
         weights[0] = 1
         if len(multipliers):
@@ -116,7 +131,7 @@ class Scout:
             weights[self.first_row :] = force
         seed = np.zeros_like(state)
         seed[self.read] = self.transpose @ weights
-        return self.simulation.backward(state, seed)
+        return self.simulation.backward(slopes, seed)
 
     def _merit(self, x: Array, multipliers: Array) -> Array:
         """The cost, plus what mending the missed rows is likely to add."""

@@ -29,7 +29,7 @@ class _Stage:
 
 
 class Simulation:
-    """Defined variables are held within `lower` and `upper`, so that no unstable chain overflows."""
+    """Defined variables are held within `lower` and `upper`, lest an unstable chain overflow."""
 
     def __init__(
         self, model: Model, order: Order, lower: Array, upper: Array, dtype: DTypeLike = float
@@ -45,7 +45,15 @@ class Simulation:
 
     def forward(self, free: Array) -> Array:
         """All the model's columns, for a batch of values of the free variables."""
-        state = np.empty((self.n_columns, free.shape[1]), self.dtype)
+        return self.run(free, None)[0]
+
+    def run(self, free: Array, sharpness: Array | None) -> tuple[Array, list[Array]]:
+        """The columns, and the slopes of the ReLUs if each start's `sharpness` is given.
+
+        A slope rises from 0 to 1 over 1 / sharpness around the kink. A soft slope hides the
+        ripples of the landscape from the gradient and leaves its trend. The values stay exact.
+        """
+        state, slopes = np.empty((self.n_columns, free.shape[1]), self.dtype), []
         state[self.free] = free
         for stage in self.stages:
             value = stage.bias
@@ -55,20 +63,22 @@ class Simulation:
                 value = product
             if stage.relu:
                 np.maximum(value, 0, out=state[stage.target])
+                if sharpness is not None:
+                    slope = value * sharpness
+                    slope += 0.5
+                    slopes.append(slope.clip(0, 1, out=slope))
             elif stage.limits:
-                state[stage.target] = np.minimum(
-                    np.maximum(value, stage.limits[0]), stage.limits[1]
-                )
+                state[stage.target] = value.clip(*stage.limits)
             else:
                 state[stage.target] = value
-        return state
+        return state, slopes
 
-    def backward(self, state: Array, seed: Array) -> Array:
-        """The gradient of ``seed' columns`` in the free variables. `seed` is used up."""
+    def backward(self, slopes: list[Array], seed: Array) -> Array:
+        """The gradient of ``seed' columns`` in the free variables. It uses up its arguments."""
         for stage in reversed(self.stages):
             delta = seed[stage.target]
             if stage.relu:
-                delta *= state[stage.target] > 0
+                delta *= slopes.pop()
             for term in stage.terms:
                 seed[term.columns] += term.transpose @ delta
         return seed[self.free]

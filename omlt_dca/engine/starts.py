@@ -1,34 +1,39 @@
-"""Where a round's starts come from: fresh draws, and variations of the best points so far."""
+"""Where a round's starts come from: fresh draws, and variations of the best points so far.
+
+Smooth landscapes like long, soft steps and rugged ones like short, sharp steps. So each start
+draws its own, and the ranking picks what suits the model.
+"""
 
 import numpy as np
 
 from omlt_dca.engine.problem import Problem
 from omlt_dca.network.graph import Array
 
-FRESH_STRIDE = 0.1
+FRESH_STRIDES, FRESH_SOFTNESS = (0.2, 0.9), (0.2, 8.0)
+VARIED_STRIDES, VARIED_SOFTNESS = (0.03, 0.6), (0.05, 4.0)
 
 
 def draw_starts(
     problem: Problem, count: int, elites: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Points, one in each column, and the scout's first step length for each."""
+) -> tuple[Array, Array, Array]:
+    """Points, one in each column, and the scout's stride and softness for each."""
     low, high = (side[:, None] for side in problem.working)
     ends = 0.499 * problem.model.integer[:, None]  # so that rounding reaches the ends as often
     points = rng.uniform(low - ends, high + ends, (len(low), count))
-    strides = FRESH_STRIDE * _log_uniform(rng, 0.3, 2, count)
+    strides, softness = (_spread(rng, *span, count) for span in (FRESH_STRIDES, FRESH_SOFTNESS))
     varied = count // 2 if elites.shape[1] else 0
     if varied:
         ranks = np.minimum(rng.geometric(0.4, (2, varied)) - 1, elites.shape[1] - 1)
         parent, mate = elites[:, ranks[0]], elites[:, ranks[1]]
         # Mixing two answers carries over the good parts of a model that falls into pieces.
-        child = np.where(
-            rng.random(parent.shape) < 0.5 * rng.integers(2, size=varied), mate, parent
-        )
-        share = _log_uniform(rng, min(0.5, 1 / len(low)), 0.5, varied)
-        points[:, :varied] = np.where(rng.random(child.shape) < share, points[:, :varied], child)
-        strides[:varied] = FRESH_STRIDE * _log_uniform(rng, 0.1, 2, varied)
-    return problem.clip(points), strides
+        crossed = rng.random(parent.shape) < 0.5 * rng.integers(2, size=varied)
+        redrawn = rng.random(parent.shape) < _spread(rng, min(0.5, 1 / len(low)), 0.5, varied)
+        points[:, :varied] = np.where(redrawn, points[:, :varied], np.where(crossed, mate, parent))
+        strides[:varied] = _spread(rng, *VARIED_STRIDES, varied)
+        softness[:varied] = _spread(rng, *VARIED_SOFTNESS, varied)
+    return problem.clip(points), strides, softness
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float, count: int) -> Array:
-    return np.exp(rng.uniform(np.log(low), np.log(high), count))
+def _spread(rng: np.random.Generator, low: float, high: float, count: int) -> Array:
+    """Evenly spaced on a log scale and shuffled, so that even a few starts cover the range."""
+    return low * (high / low) ** ((rng.permutation(count) + rng.random(count)) / count)

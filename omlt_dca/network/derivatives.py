@@ -15,13 +15,13 @@ from omlt_dca.network.matrices import scale_rows
 
 @dataclass(frozen=True)
 class Affine:
-    """The map x -> matrix @ x + offset."""
+    """The map x -> matrix @ x + offset, for one point or a batch."""
 
     matrix: Matrix
     offset: Array
 
     def __call__(self, x: Array) -> Array:
-        return self.matrix @ x + self.offset
+        return self.matrix @ x + (self.offset if x.ndim == 1 else self.offset[:, None])
 
     def rows(self, chosen: Array | slice) -> "Affine":
         return Affine(self.matrix[chosen], self.offset[chosen])
