@@ -15,6 +15,7 @@ Verdict = TypeVar("Verdict")
 ROUNDOFF = {"bfloat16": 2.0**-8, "float16": 2.0**-11, "float32": 2.0**-24, "float64": 2.0**-53}
 
 N_POINTS = 4
+OPEN_SIDE = 1e15  # a bound beyond this stands for none, and points out there would overflow
 N_NOISY_RUNS = 4
 # A runtime rounds several times where we have merged steps into one layer, and the largest of a
 # few noisy runs can fall short of the typical error.
@@ -75,7 +76,11 @@ def _compare(network: Network, reading: Reading) -> None:
         found = network.forward(points)
         allowed = rounding_error(network, points, roundoff)
         # Where the original overflows or leaves a function's domain, it says nothing.
-        wrong = np.isfinite(expected) & (np.isnan(found) | (np.abs(found - expected) > allowed))
+        known = np.isfinite(expected) & np.isfinite(points).all(axis=0)
+        # The simulated noise is that of our rewriting, which huge constants can drown although the
+        # original is sound. So a quarter of the digits must agree, whatever it says.
+        ceiling = roundoff**0.25 * np.abs(expected[known]).max(initial=1)
+        wrong = known & ~(np.abs(found - expected) <= np.fmin(allowed, ceiling))
     if wrong.any():
         place = tuple(np.argwhere(wrong)[0])
         raise ValueError(
@@ -113,7 +118,8 @@ def rounding_error(network: Network, points: Array, roundoff: float) -> Array:
 
 def _sample(lower: Array, upper: Array) -> Array:
     """Points spread over the box, and near the origin or the one finite side where it is open."""
-    low = np.where(np.isfinite(lower), lower, np.minimum(upper, 1) - 2)[:, None]
-    high = np.where(np.isfinite(upper), upper, np.maximum(low[:, 0], -1) + 2)[:, None]
+    anchor = np.clip(0, lower, upper)
+    low = np.where(lower > -OPEN_SIDE, lower, anchor - 1)[:, None]
+    high = np.where(upper < OPEN_SIDE, upper, anchor + 1)[:, None]
     share = np.random.default_rng(0).random((len(low), N_POINTS))
     return low * (1 - share) + high * share

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 MAX_ELEMENTS = 5_000_000  # in one tensor that depends on the inputs; each can become a variable
-MAX_WEIGHTS = 100_000_000  # in all, with convolutions unrolled; about 1.2 GB as sparse matrices
+MAX_WEIGHTS = 50_000_000  # in all, with convolutions unrolled; 600 MB as sparse matrices
 
 
 def check_elements(shape: Iterable[int], what: str = "a tensor") -> None:

@@ -1,6 +1,4 @@
-"""Products and stacks of matrices that may be dense or sparse, keeping their zeros sparse."""
-
-from collections.abc import Sequence
+"""Products of matrices that may be dense or sparse, keeping their zeros sparse."""
 
 import numpy as np
 from scipy import sparse
@@ -32,21 +30,6 @@ def product(left: Matrix, right: Matrix) -> Matrix:
     if product_size(left, right) == left.shape[0] * right.shape[1]:
         return left @ right
     return sparse.csr_array(left) @ sparse.csr_array(right)
-
-
-def scaled_rows(matrix: Matrix, factors: Array) -> Matrix:
-    if not sparse.issparse(matrix):
-        return matrix * factors[:, None]
-    scaled = matrix.copy()
-    scaled.data *= np.repeat(factors, row_counts(matrix))
-    scaled.eliminate_zeros()
-    return scaled
-
-
-def stacked(blocks: Sequence[Matrix]) -> Matrix:
-    if any(sparse.issparse(block) for block in blocks):
-        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
-    return np.vstack(blocks)
 
 
 def from_index(index: Array, weights: Array, n_columns: int) -> Matrix:

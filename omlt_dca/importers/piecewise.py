@@ -68,6 +68,23 @@ def minimum(values: Sequence[Value]) -> Value:
 
 def group_maximum(x: Tensor, members: Array) -> Tensor:
     """The maximum over the last axis of `members`, which holds positions in `x` or -1 for none."""
+    varies = sum(map(matrices.row_counts, x.terms.values()), np.zeros(x.size, int)) > 0
+    fixed = np.append(~varies, False)[members]
+    if not fixed.any():
+        return _variable_maximum(x, members)
+    # Padding brings constants, often huge ones that would swamp the digits of their rivals.
+    floor = np.where(fixed, x.bias[members], -np.inf).max(axis=-1)
+    rivals = np.where(fixed, -1, members)
+    contested = np.asarray((rivals >= 0).any(axis=-1))
+    best = x.builder.lift(np.where(contested, 0, floor))
+    if contested.any():
+        best += placed(
+            _at_least(_variable_maximum(x, rivals[contested]), floor[contested]), contested
+        )
+    return best
+
+
+def _variable_maximum(x: Tensor, members: Array) -> Tensor:
     before = _before_relu(x)
     if before is None or members.shape[-1] == 1:
         return tournament(x, members, "relu")

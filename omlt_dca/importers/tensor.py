@@ -16,6 +16,7 @@ from scipy import sparse
 from omlt_dca.importers import matrices
 from omlt_dca.importers.limits import check_elements, check_weights
 from omlt_dca.network.graph import Array, Layer, Matrix, Network
+from omlt_dca.network.matrices import scale_rows, stack_rows
 from omlt_dca.network.prune import pruned
 
 Shape = tuple[int, ...]
@@ -27,7 +28,7 @@ FILL_FACTOR = 2
 # weights would grow with the square of the depth.
 MAX_SOURCES = 4
 # Below this many entries, one more layer costs more to evaluate than any fill does.
-SMALL_MATRIX = 4096
+NEGLIGIBLE_FILL = 4096
 
 
 class Builder:
@@ -47,13 +48,16 @@ class Builder:
 
     def add(self, tensor: "Tensor", activation: str) -> "Tensor":
         """Make `tensor` the pre-activation of a new layer, and return that layer's output."""
+        self.check_room(tensor.n_weights)
         self._weights += tensor.n_weights
-        check_weights([self._weights])
         entries = (m.data if sparse.issparse(m) else m for m in tensor.terms.values())
         if not all(np.isfinite(part).all() for part in (tensor.bias, *entries)):
             raise ValueError("the weights overflow to infinity or NaN. Rescale the network")
         self.layers.append(Layer(tuple(sorted(tensor.terms.items())), tensor.bias, activation))
         return self._reading(len(self.layers), tensor.shape, tensor.size)
+
+    def check_room(self, n_weights: int) -> None:
+        check_weights([self._weights + n_weights])
 
     def finish(self, outputs: Sequence[Value]) -> Network:
         self.add(self.join(outputs), "linear")
@@ -71,10 +75,10 @@ class Builder:
         parts = [self.lift(value) for value in values]
         if len(parts) == 1:
             return parts[0].reshape(-1)
-        check_weights([sum(part.n_weights for part in parts)])
+        self.check_room(sum(part.n_weights for part in parts))
         widths = {s: matrix.shape[1] for part in parts for s, matrix in part.terms.items()}
         terms = {
-            source: matrices.stacked([part.term(source, width) for part in parts])
+            source: stack_rows([part.term(source, width) for part in parts])
             for source, width in widths.items()
         }
         bias = np.concatenate([part.bias for part in parts])
@@ -143,7 +147,7 @@ class Tensor:
         """The sum over the last axis of ``weights * elements[index]``, which are broadcast."""
         *shape, width = np.broadcast_shapes(index.shape, weights.shape)
         check_elements(shape)
-        check_weights([*shape, width])
+        self.builder.check_room(math.prod(shape) * width)
         index, weights = (
             np.broadcast_to(part, (*shape, width)).reshape(math.prod(shape), width)
             for part in (index, finite(weights))
@@ -153,7 +157,7 @@ class Tensor:
     def mapped(self, matrix: Matrix) -> "Tensor":
         """The flat tensor ``matrix @ elements``."""
         merged = sum(matrices.product_size(matrix, term) for term in self.terms.values())
-        if merged > max(SMALL_MATRIX, FILL_FACTOR * (matrix.size + self.n_weights)):
+        if merged > max(NEGLIGIBLE_FILL, FILL_FACTOR * (matrix.size + self.n_weights)):
             self._settle()
         terms = {source: matrices.product(matrix, term) for source, term in self.terms.items()}
         terms = {source: term for source, term in terms.items() if term.size}
@@ -188,7 +192,7 @@ class Tensor:
         for source, matrix in other.terms.items():
             terms[source] = terms[source] + matrix if source in terms else matrix
         total = Tensor(self.builder, mine.shape, terms, mine.bias + other.bias)
-        if len(terms) > MAX_SOURCES and total.n_weights > SMALL_MATRIX:
+        if len(terms) > MAX_SOURCES and total.n_weights > NEGLIGIBLE_FILL:
             total._settle()
         return total
 
@@ -200,7 +204,9 @@ class Tensor:
             if mine.terms and other.terms:  # 4 a b = (a + b)^2 - (a - b)^2
                 return ((mine + other).activate("square") - (mine - other).activate("square")) / 4
             mine, other = (mine, other.bias) if mine.terms else (other, mine.bias)
-        terms = {source: matrices.scaled_rows(term, other) for source, term in mine.terms.items()}
+        terms = {source: scale_rows(term, other) for source, term in mine.terms.items()}
+        for term in filter(sparse.issparse, terms.values()):
+            term.eliminate_zeros()  # so that neurons behind a mask are pruned
         return Tensor(self.builder, mine.shape, terms, mine.bias * other)
 
     __radd__, __rmul__ = __add__, __mul__

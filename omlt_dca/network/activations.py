@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 
 @dataclass(frozen=True)
@@ -63,6 +62,12 @@ def _erf(a: Any, math: Any) -> Any:
     return a / math.sqrt(a**2 + math.exp(-(a**2)) * polynomial)
 
 
+def _exact_erf(a: Any) -> Any:
+    from scipy.special import erf  # slow to import, and ReLU networks never need it
+
+    return erf(a)
+
+
 def _gelu_tanh(a: Any, math: Any) -> Any:
     return a * _sigmoid((8 / np.pi) ** 0.5 * (a + 0.044715 * a**3), math)
 
@@ -74,14 +79,15 @@ def _plain(formula: Callable[[Any, Any], Any]) -> Activation:
 ACTIVATIONS: dict[str, Activation] = {
     "linear": Activation(lambda a: a, lambda a, math: a),
     "relu": Activation(lambda a: np.maximum(a, 0)),
-    "sigmoid": Activation(special.expit, _sigmoid),
+    "sigmoid": _plain(_sigmoid),
     "softplus": Activation(lambda a: np.logaddexp(a, 0), _softplus),
-    "erf": Activation(special.erf, _erf),
+    "erf": Activation(_exact_erf, _erf),
     "gelu": Activation(
-        lambda a: a * special.ndtr(a), lambda a, math: a * (1 + _erf(a * 0.5**0.5, math)) / 2
+        lambda a: a * (1 + _exact_erf(a * 0.5**0.5)) / 2,
+        lambda a, math: a * (1 + _erf(a * 0.5**0.5, math)) / 2,
     ),
     "gelu_tanh": _plain(_gelu_tanh),
-    "silu": Activation(lambda a: a * special.expit(a), lambda a, math: a * _sigmoid(a, math)),
+    "silu": _plain(lambda a, math: a * _sigmoid(a, math)),
     "mish": _plain(lambda a, math: a * _tanh(_softplus(a, math), math)),
     "elu": _plain(_elu),
     "softsign": _plain(lambda a, math: a / (1 + abs(a))),

@@ -2,6 +2,7 @@ import tracemalloc
 
 import numpy as np
 import onnx
+import onnx.reference  # here, so that no test counts the memory of its import
 import pytest
 from onnx import helper
 
@@ -91,6 +92,10 @@ def test_external_data_outside_the_folder(way, external, tmp_path):
         (lambda g, x: g.Reshape(x, x), "depends on the network's inputs"),
         (lambda g, x: g.Add(x, g.input([1, "time"])), "axis 1 of input 'x1'"),
         (lambda g, x: g.Add(x, g.input(None)), "declares no shape"),
+        (
+            lambda g, x: g.Softmax(g.Add(g.Tile(x, [1, 2]), [-3.4e38, 0, 0, 0])),
+            "rounding does not explain",
+        ),
         (lambda g, x: g.Add(x, [1, 2]), "no runtime can run it"),
     ],
 )
@@ -134,8 +139,6 @@ def test_opsets_out_of_range(opset):
 def test_sizes_past_the_limit_are_refused_before_allocating(build):
     g = Graph()
     model = g.model(build(g, g.input([1, 1, 2, 2])))
-    import onnx.reference  # noqa: F401  (so that its import is not counted)
-
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match="size limit"):

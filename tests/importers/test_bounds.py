@@ -28,6 +28,10 @@ def test_scalars_and_open_sides():
     assert load_onnx(MLP, upper=2).scaled_input_bounds == dict.fromkeys(range(3), (-np.inf, 2))
 
 
+def test_huge_bounds_do_not_upset_the_check():
+    assert load_onnx(MLP, lower=-1e300, upper=1e300).scaled_input_bounds[0] == (-1e300, 1e300)
+
+
 def test_a_shaped_array_follows_c_order():
     upper = np.arange(6).reshape(2, 3)
     bounds = load_onnx(MATRIX, lower=-1, upper=upper).scaled_input_bounds

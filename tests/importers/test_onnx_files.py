@@ -133,6 +133,24 @@ def test_a_leaky_relu_written_with_where_is_piecewise_linear():
         (lambda g, x: g.Max(x, [-np.inf, 0.1, -np.inf, 0.2]), 8),
         (lambda g, x: g.MaxPool(g.Relu(x), kernel_shape=[2, 2], strides=[2, 2]), 16),
         (lambda g, x: g.MaxPool(x, kernel_shape=[2, 2]), 21),
+        (
+            lambda g, x: g.MaxPool(
+                g.Pad(x, [0, 0, 2, 0] * 2, -3.4e38), kernel_shape=[3, 1], strides=[3, 1]
+            ),
+            8,
+        ),
+        (
+            lambda g, x: g.MaxPool(
+                g.Pad(x, [0, 0, 2, 0] * 2, 0.2), kernel_shape=[2, 1], strides=[2, 1]
+            ),
+            8,
+        ),
+        (
+            lambda g, x: g.Imputer(
+                x, replaced_value_float=np.nan, imputed_value_floats=[1.0], domain="ai.onnx.ml"
+            ),
+            0,
+        ),
         (lambda g, x: g.Slice(g.Relu(x), [1], [2], [2]), 4),
     ],
 )

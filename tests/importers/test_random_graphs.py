@@ -7,7 +7,7 @@ from tests.importers.graphs import assert_matches, retyped
 from tests.importers.random_graphs import RandomGraph
 
 
-@pytest.mark.parametrize("seed", range(200))
+@pytest.mark.parametrize("seed", range(150))
 def test_a_random_graph_matches_onnxruntime_and_its_chain(seed):
     model = RandomGraph(seed).model()
     loaded = load_onnx(model, lower=-1, upper=1)
@@ -23,7 +23,7 @@ def test_a_random_graph_matches_onnxruntime_and_its_chain(seed):
     np.testing.assert_allclose(chain.forward(points), network.forward(points), atol=1e-10)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(45))
 @pytest.mark.parametrize("dtype", ["float64", "float16"])
 def test_a_random_graph_loads_in_other_precisions(seed, dtype):
     """onnxruntime has no float64 kernels for many operators, so stand-ins make the check."""

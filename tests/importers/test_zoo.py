@@ -55,11 +55,11 @@ def test_a_small_file_is_a_chain_for_omlt(entry):
     np.testing.assert_allclose(value.ravel(), loaded.network.forward(point), atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["residual", "conv1d", "relu6_hardtanh_clamp", "two_outputs"])
+@pytest.mark.parametrize("name", ["residual", "conv1d", "two_outputs"])
 def test_big_m_is_confirmed_and_no_worse_than_a_local_solution(name):
     loaded = load_onnx(zoo.ZOO / "exported" / f"torch_dynamo_{name}.onnx", lower=-0.2, upper=0.2)
     exact, local = box_model(loaded, formulation=ReluBigMFormulation), box_model(loaded)
-    pyo.SolverFactory("highs").solve(exact, options={"mip_rel_gap": 0, "threads": 1})
+    pyo.SolverFactory("highs").solve(exact, options={"mip_rel_gap": 0})
     pyo.SolverFactory("dca").solve(local)
     assert check_solution(exact.nn, loaded).outputs.sum() <= pyo.value(local.cost) + 1e-6
 

@@ -89,6 +89,13 @@ def scaler(node: Node, x: Tensor) -> Tensor:
     return (x - np.array(node.get("offset", 0.0))) * np.array(node.get("scale", 1.0))
 
 
+@rules("ai.onnx.ml.Imputer")
+def imputer(node: Node, x: Tensor) -> Tensor:
+    if not np.isnan(node.get("replaced_value_float", 0.0)):
+        raise ValueError("it replaces a number, which is a jump. Let it replace only NaN")
+    return x
+
+
 @rules("ai.onnx.ml.LinearRegressor")
 def linear_regressor(node: Node, x: Tensor) -> Tensor:
     if node.get("post_transform", "NONE") != "NONE":
