@@ -11,6 +11,7 @@ from omlt_dca.engine.model import Model
 from omlt_dca.engine.paper import ITERATION_LIMIT, solve_as_published
 from omlt_dca.engine.plain import reject_contradictions
 from omlt_dca.engine.problem import Problem, prepare
+from omlt_dca.engine.proof.stages import prove, settle_feasibility
 from omlt_dca.engine.search import search
 from omlt_dca.engine.settings import Settings
 from omlt_dca.network.graph import Array
@@ -38,10 +39,21 @@ def solve(
             if not model.placements:
                 solve_without_networks(problem, ledger)
             else:
-                method = solve_as_published if paper else search
-                method(problem, settings, problem.units.scaled(start), ledger)
+                _solve_with_networks(problem, settings, problem.units.scaled(start), ledger)
         except Stop as stop:
             return ledger, stop.with_traceback(None)
         except KeyboardInterrupt:
             return ledger, Stop(Reason.INTERRUPTED)
     return ledger, Stop(Reason.FINISHED)
+
+
+def _solve_with_networks(
+    problem: Problem, settings: Settings, start: Array, ledger: Ledger
+) -> None:
+    method = solve_as_published if settings.method == "paper" else search
+    if settings.rel_gap is not None:
+        prove(ledger, settings, lambda chosen: method(problem, chosen, start, ledger))
+        return
+    method(problem, settings, start, ledger)
+    if ledger.best is None and method is search:
+        settle_feasibility(ledger)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import highspy
 import numpy as np
@@ -20,6 +19,7 @@ from omlt_dca.network.matrices import scale_rows, stack_columns, stack_rows
 TANGENT_ROUNDS = 200
 # HiGHS's tolerances within a MILP. At its tightest ones it cuts off feasible points.
 MIP_TOLERANCE = 1e-8
+_SUB_MIPS = "rins", "rens", "root_reduced_cost"
 
 
 @dataclass(frozen=True)
@@ -38,16 +38,24 @@ def solve_mixed(
     start: Array | None = None,
     gap: float = tolerances.GAIN,
     nodes: int | None = None,
+    cutoff: float = np.inf,
+    on_bound: Callable[[float], None] = lambda bound: None,
 ) -> MixedSolution:
-    """Minimise to within the absolute `gap`, or over at most `nodes` nodes in each MILP."""
+    """Minimise to within the absolute `gap`, or over at most `nodes` nodes in each MILP.
+
+    Only points below `cutoff` count, so INFEASIBLE and the bound speak of those alone.
+    `on_bound` is told of the bound while HiGHS runs.
+    """
 
     def branch(linear: Program, guess: Array | None) -> MixedSolution:
         whole = np.concatenate([integer, np.zeros(len(linear.cost) - len(integer), dtype=bool)])
-        return _branch(linear, whole, journal, guess, gap, nodes)
+        if not linear.cost.any():  # only a point is wanted, which bounds nothing
+            return _branch(linear, whole, journal, guess, _options(gap, nodes))
+        return _branch(linear, whole, journal, guess, _options(gap, nodes, cutoff), on_bound)
 
     if program.squares is None:
         return branch(program, start)
-    return _outer_approximation(program, integer, journal, start, gap, branch)
+    return _outer_approximation(program, integer, journal, start, gap, cutoff, branch)
 
 
 def with_fixed(program: Program, fixed: Array, x: Array) -> Program:
@@ -57,33 +65,42 @@ def with_fixed(program: Program, fixed: Array, x: Array) -> Program:
     return replace(program, lower=lower, upper=upper)
 
 
+def _options(gap: float, nodes: int | None, cutoff: float = np.inf) -> dict[str, object]:
+    options: dict[str, object] = {
+        "mip_rel_gap": 0.0,
+        "mip_abs_gap": gap,
+        "mip_max_nodes": highspy.kHighsIInf if nodes is None else nodes,
+        "mip_feasibility_tolerance": MIP_TOLERANCE,
+        "primal_feasibility_tolerance": MIP_TOLERANCE,
+        "dual_feasibility_tolerance": MIP_TOLERANCE,
+        "mip_heuristic_run_feasibility_jump": False,  # it takes longer than most of these MILPs
+    }
+    if np.isfinite(cutoff):  # a good point is known, so looking for points is wasted
+        options |= {"objective_bound": cutoff, "mip_heuristic_effort": 0.0}
+        options |= {f"mip_heuristic_run_{name}": False for name in _SUB_MIPS}
+    return options
+
+
 def _branch(
     program: Program,
     integer: Array,
     journal: Journal,
     start: Array | None,
-    gap: float,
-    nodes: int | None,
+    options: dict[str, object],
+    on_bound: Callable[[float], None] = lambda bound: None,
 ) -> MixedSolution:
-    highs = simplex.load(
-        program,
-        integer,
-        mip_rel_gap=0.0,
-        mip_abs_gap=gap,
-        mip_max_nodes=highspy.kHighsIInf if nodes is None else nodes,
-        mip_feasibility_tolerance=MIP_TOLERANCE,
-        primal_feasibility_tolerance=MIP_TOLERANCE,
-        dual_feasibility_tolerance=MIP_TOLERANCE,
-        mip_heuristic_run_feasibility_jump=False,  # it takes longer than most of these MILPs
-    )
+    if not integer.any():  # the simplex method would stop at the cut-off with no verdict
+        options = options | {"objective_bound": np.inf}
+    highs = simplex.load(program, integer, **options)
     if start is not None:
         highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
-    highs.cbMipInterrupt.subscribe(_let_python_run)
+    # Python raises KeyboardInterrupt only while it runs, so the callback serves that too.
+    highs.cbMipInterrupt.subscribe(lambda event: on_bound(event.data_out.mip_dual_bound))
     status = simplex.run(highs, journal.remaining())
     if highs.getModelStatus() == highspy.HighsModelStatus.kUnboundedOrInfeasible:
         # With rational data, a feasible MILP whose relaxation is unbounded is unbounded.
         costless = replace(program, cost=0 * program.cost)
-        found = _branch(costless, integer, journal, None, gap, nodes)
+        found = _branch(costless, integer, journal, None, options | {"objective_bound": np.inf})
         return MixedSolution(found.status if found.x is None else Status.UNBOUNDED)
     info, found = highs.getInfo(), highs.getSolution()
     if status in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -100,16 +117,13 @@ def _branch(
     return MixedSolution(status, x, info.mip_dual_bound)
 
 
-def _let_python_run(event: Any) -> None:
-    """Python raises KeyboardInterrupt only while it runs, so HiGHS calls back here."""
-
-
 def _outer_approximation(
     program: Program,
     integer: Array,
     journal: Journal,
     start: Array | None,
     gap: float,
+    cutoff: float,
     branch: Callable[[Program, Array | None], MixedSolution],
 ) -> MixedSolution:
     """Duran and Grossmann's scheme: a MILP picks the integers, and a QP gives the next tangents."""
@@ -130,13 +144,14 @@ def _outer_approximation(
                 points.append(fixed.x)
                 best = min([fixed.x] if best is None else [best, fixed.x], key=program.value)
         master = branch(_tangents(program, points), None)
-        if master.status is Status.INFEASIBLE and best is None:
-            return master
+        if master.status is Status.INFEASIBLE and (best is None or np.isfinite(cutoff)):
+            return replace(master, x=best)
         if master.x is None or master.status is not Status.OPTIMAL:
             break
         bound, choice = max(bound, master.bound), master.x[:n]
         repeated = np.rint(choice[integer]).astype(int).tobytes() in tried
-        if best is not None and program.value(best) - bound <= gap + repeated * tolerances.RESIDUAL:
+        value = np.inf if best is None else program.value(best)
+        if min(value, cutoff) - bound <= gap + repeated * tolerances.RESIDUAL:
             return MixedSolution(Status.OPTIMAL, best, bound)
         if repeated or journal.remaining() <= 0:
             break

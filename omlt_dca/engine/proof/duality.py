@@ -1,0 +1,77 @@
+"""LP bounds by weak duality, from HiGHS's multipliers, so that they hold whatever HiGHS did."""
+
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.programs import simplex
+from omlt_dca.engine.programs.program import Program, Status
+from omlt_dca.network.bounds import ROUNDING
+from omlt_dca.network.graph import Array
+from omlt_dca.network.matrices import SMALL_MATRIX
+
+_PRIMAL_SIMPLEX = 4
+
+
+@dataclass(frozen=True)
+class Bound:
+    """`value` is inf if the LP is proven infeasible, and -inf if nothing is proven."""
+
+    value: float
+    x: Array | None = None
+
+
+class BoundingLp:
+    """One LP, solved again and again with other costs or other ceilings on its variables."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.cost, self.upper = program, program.cost, program.upper
+        rows = program.rows
+        self._transposed = rows.T.toarray() if np.prod(rows.shape) < 8 * SMALL_MATRIX else rows.T
+        self._magnitudes = abs(self._transposed)
+        self._highs = simplex.load(
+            program,
+            presolve="off",
+            primal_feasibility_tolerance=tolerances.FEASIBLE / 10,
+            simplex_iteration_limit=10_000 + 100 * sum(rows.shape),
+        )
+
+    def set_cost(self, cost: Array) -> None:
+        self.cost = cost
+        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+        if self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+
+    def set_upper(self, upper: Array) -> None:
+        changed = np.flatnonzero(upper != self.upper).astype(np.int32)
+        lower, self.upper = self.program.lower, upper
+        self._highs.changeColsBounds(len(changed), changed, lower[changed], upper[changed])
+
+    def solve(self, seconds: float) -> Bound:
+        status = simplex.run(self._highs, seconds)
+        if status is Status.INFEASIBLE:  # a ray bounds the cost 0 above 0
+            _, found, ray = self._highs.getDualRay()
+            proven = found and self._dual_value(0 * self.cost, np.array(ray), 0 * self.cost) > 0
+            return Bound(np.inf if proven else -np.inf)
+        if status is not Status.OPTIMAL:
+            return Bound(-np.inf)
+        solution = self._highs.getSolution()
+        x = np.array(solution.col_value)
+        return Bound(self._dual_value(self.cost, np.array(solution.row_dual), x), x)
+
+    def _dual_value(self, cost: Array, duals: Array, x: Array) -> float:
+        program = self.program
+        sides = np.where(duals > 0, program.row_lower, program.row_upper)
+        duals[np.isinf(sides)] = sides[np.isinf(sides)] = 0
+        reduced = cost - self._transposed @ duals
+        sizes = abs(cost) + self._magnitudes @ abs(duals)
+        ends = np.where(reduced > 0, program.lower, self.upper)
+        if (endless := np.isinf(ends)).any():
+            # On an open side, a reduced cost that is only rounding error counts as 0.
+            if (abs(reduced) > 10 * ROUNDING * sizes)[endless].any():
+                return -np.inf
+            ends = np.where(endless, x, ends)
+        rounding = ROUNDING * (abs(duals) @ abs(sides) + sizes @ (abs(ends) + abs(x)))
+        return float(duals @ sides + reduced @ ends - rounding)

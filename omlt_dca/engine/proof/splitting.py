@@ -1,0 +1,132 @@
+"""Branch and bound on the box of the variables, for models that have few."""
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.proof.exact import Limits, solve_exactly
+from omlt_dca.engine.proof.frontier import Boxes, Frontier, joined
+from omlt_dca.engine.proof.goal import Goal
+from omlt_dca.engine.proof.relaxation import Box, neuron_bounds
+from omlt_dca.engine.proof.screening import Screen, Verdict
+from omlt_dca.network.graph import Array
+from omlt_dca.network.propagation import Enclosure
+
+# Neurons times boxes in one batch.
+BATCH_ENTRIES = 2**15
+# The frontier's share of memory, in bytes.
+MEMORY = 2**29
+# A box that this many splits of each variable did not simplify lies on kinks, and goes to HiGHS.
+
+STALLS = 2
+LEAF_NEURONS, LEAF_STALLS = 0, 1
+# HiGHS takes about as long for a small box as propagation takes for this many.
+LEAF_COST = 100
+
+
+class Tree:
+    """`work` counts the boxes that were bounded."""
+
+    def __init__(self, goal: Goal, box: Box, limits: Limits) -> None:
+        self.goal, self.limits, self.screen = goal, limits, Screen(goal)
+        self.low, self.high = neuron_bounds(goal, box)
+        self.undecided = int(((self.low < 0) & (self.high > 0)).sum())
+        self.frontier, self.stuck = Frontier(), Frontier()
+        self.work = self._next_try = 0
+        self._most_stalls = STALLS * int((box[0] < box[1]).sum())
+        root = Boxes(
+            *(np.array([-np.inf]), box[0][None], box[1][None]),
+            _packed(self.low[None], self.high[None]),
+            *(np.zeros((1, len(box[0]) + 1)), np.array([self.undecided]), np.zeros(1, dtype=int)),
+        )
+        self._most_open = MEMORY // (2 * sum(field.nbytes for field in root))
+        self.frontier.push(root)
+
+    def grow(self, most_work: float) -> Box | None:
+        """Returns a box around all that is left undecided, or None if nothing is."""
+        goal, frontier = self.goal, self.frontier
+        batch = max(BATCH_ENTRIES // max(len(self.low), 32), 1)
+        while frontier.bound < goal.cutoff and not goal.met:
+            if self.work >= most_work or frontier.size > self._most_open:
+                break
+            goal.ledger.check()
+            boxes = frontier.pop(batch)
+            self._branch(self._bound(boxes.take(boxes.bounds < goal.cutoff)))
+            goal.report(min(frontier.bound, self.stuck.bound))
+        left = [part.pop(part.size) for part in (frontier, self.stuck) if part.bound < goal.cutoff]
+        if not left:
+            return None
+        rest = joined(left)
+        rest = rest.take(rest.bounds < goal.cutoff)
+        return rest.lower.min(axis=0), rest.upper.max(axis=0)
+
+    def _bound(self, boxes: Boxes) -> tuple[Boxes, Array]:
+        """The boxes that survive, made smaller, and how much each variable is to blame."""
+        problem, count = self.goal.problem, len(self.low)
+        signs = np.unpackbits(boxes.signs, axis=1, count=2 * count).astype(bool)
+        low = np.where(signs[:, :count], np.maximum(self.low, 0), self.low)
+        high = np.where(signs[:, count:], np.minimum(self.high, 0), self.high)
+        enclosure = Enclosure(problem.network, (boxes.lower, boxes.upper), low, high)
+        verdict = self.screen(enclosure, boxes.cut)
+        self.work += len(low)
+        self._try_points(verdict, enclosure.centre)
+        lower, upper = np.fmax(boxes.lower, verdict.lower), np.fmin(boxes.upper, verdict.upper)
+        integer, margin = problem.model.integer, tolerances.CONTRADICTION
+        lower = np.where(integer, np.ceil(lower - margin), lower)
+        upper = np.where(integer, np.floor(upper + margin), upper)
+        # When seeking, a child may bound another row than its parent did.
+        bounds = np.fmax(verdict.bounds, -np.inf if self.goal.seeking else boxes.bounds)
+        undecided = ((low < 0) & (high > 0)).sum(axis=1)
+        stalls = np.where(undecided < boxes.undecided, 0, boxes.stalls + 1)
+        alive = (bounds < self.goal.cutoff) & (lower <= upper).all(axis=1)
+        boxes = Boxes(bounds, lower, upper, _packed(low, high), verdict.cut, undecided, stalls)
+        return boxes.take(alive), verdict.blame[alive]
+
+    def _try_points(self, verdict: Verdict, centres: Array) -> None:
+        """Descend from the best point if it is sure to gain, and now and then if it may."""
+        goal, problem = self.goal, self.goal.problem
+        points = np.vstack([verdict.points, centres]).T
+        costs, violations = problem.evaluate(points)
+        gains = (violations <= tolerances.FEASIBLE) & (costs < goal.ledger.cost - tolerances.GAIN)
+        if gains.any() and problem.is_whole(
+            z := points[:, np.where(gains, costs, np.inf).argmin()]
+        ):
+            goal.descend(z)
+        elif self.work > self._next_try + LEAF_COST:
+            self._next_try = int(1.5 * self.work)
+            goal.descend(
+                points[:, (violations if goal.seeking else problem.merit(points)).argmin()]
+            )
+
+    def _branch(self, bounded: tuple[Boxes, Array]) -> None:
+        boxes, blame = bounded
+        widths = boxes.upper - boxes.lower
+        leaves = (
+            (boxes.stalls > self._most_stalls)
+            | ((boxes.undecided <= LEAF_NEURONS) & (boxes.stalls > LEAF_STALLS))
+            | ~widths.any(axis=1)
+        )
+        for place in np.flatnonzero(leaves):
+            self._solve_leaf(boxes.take(slice(place, place + 1)))
+        boxes, blame, widths = boxes.take(~leaves), blame[~leaves], widths[~leaves]
+        integer = self.goal.problem.model.integer
+        blame = np.where(blame.any(axis=1, keepdims=True), blame, widths)
+        chosen = np.where(widths > 0, np.where(integer, np.inf, blame), -1).argmax(axis=1)
+        split = np.arange(len(integer)) == chosen[:, None]
+        middle = (boxes.lower + boxes.upper) / 2
+        below = np.where(split, np.where(integer, np.floor(middle), middle), boxes.upper)
+        above = np.where(split, np.where(integer, np.floor(middle) + 1, middle), boxes.lower)
+        self.frontier.push(joined([boxes._replace(upper=below), boxes._replace(lower=above)]))
+
+    def _solve_leaf(self, leaf: Boxes) -> None:
+        if leaf.bounds[0] >= self.goal.cutoff:
+            return
+        # Once the leaves outweigh the boxes, one MILP over all of them is the better way.
+        if not self.goal.met and not self.stuck.size:
+            self.work += LEAF_COST
+            bound = solve_exactly(self.goal, (leaf.lower[0], leaf.upper[0]), self.limits)
+            leaf = leaf._replace(bounds=np.maximum(leaf.bounds, bound))
+        self.stuck.push(leaf.take(leaf.bounds < self.goal.cutoff))
+
+
+def _packed(low: Array, high: Array) -> Array:
+    return np.packbits(np.hstack([low >= 0, high <= 0]), axis=1)

@@ -1,0 +1,147 @@
+"""The order of a proof: one pass of propagation, the search, boxes if they suit, then HiGHS."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from omlt_dca.engine.journal import Reason, Stop
+from omlt_dca.engine.ledger import Ledger
+from omlt_dca.engine.problem import Problem
+from omlt_dca.engine.proof.exact import Limits, solve_exactly
+from omlt_dca.engine.proof.goal import Goal
+from omlt_dca.engine.proof.relaxation import Box, relax
+from omlt_dca.engine.proof.splitting import Tree
+from omlt_dca.engine.proof.tightening import Tightener
+from omlt_dca.engine.settings import Settings
+
+# The search's share of a time limit.
+SEARCH_SHARE = 0.25
+# Up to this many neurons, the proof finds a missed optimum sooner than a full search would.
+SMALL_NETWORK, FEW_STARTS = 400, 16
+# Splitting beats the MILP up to about this many variables, and this many integer assignments.
+SPLIT_VARIABLES, SPLIT_ASSIGNMENTS = 16, 64
+# The MILP's work doubles with about this many more neurons of unknown sign. Splitting may use as
+# much, counted in boxes, before it hands over.
+DOUBLING, BASE_BOXES = 6, 100
+# Beyond this many entries, HiGHS neither gets anywhere nor keeps to a time limit.
+MOST_ENTRIES = 2e7
+# Cuts are dense, so propagation over the rows stops at this many rows times columns.
+MOST_CUT_ENTRIES = 1e6
+# What a solve that was asked for no proof may spend, when it found no feasible point.
+BRIEF, BRIEF_NEURONS = Limits(boxes=2000, neurons=40, nodes=200, branches=64), 200
+
+_INFEASIBLE = "bounds on the networks exclude every point that the rows allow"
+_UNBOUNDED_INPUTS = (
+    "The proof is incomplete, because some network inputs have no bounds. Give them finite ones."
+)
+_TOO_LARGE = (
+    "The proof is incomplete, because the networks are too large for a MILP. "
+    "Narrow the inputs' bounds, or use smaller networks."
+)
+_TOO_FINE = (
+    "The proof is incomplete, because the answer turns on differences within the solvers' "
+    "tolerances. Narrow the variables' bounds, or ask for a wider gap."
+)
+
+
+def prove(ledger: Ledger, settings: Settings, search: Callable[[Settings], None]) -> None:
+    """Search, then go on until the gap is closed or no point is left."""
+    problem, bounding = ledger.problem, Goal(ledger, settings.rel_gap)
+    if _can_propagate(problem, problem.box):
+        with ledger.phase("proof"):
+            if not problem.model.plain_rows.all():
+                _reject(Tree(Goal(ledger), problem.box, Limits()).grow(1) is None, ledger)
+    _search_briefly(ledger, settings, search)
+    with ledger.phase("proof"):
+        if ledger.best is None:
+            _reject(_exhaust(Goal(ledger), Limits()), ledger)
+        if ledger.best and (not problem.has_cost or _exhaust(bounding, Limits())):
+            bounding.report(np.inf)
+    if not ledger.gap_closed:
+        ledger.remarks.append(_obstacle(problem))
+
+
+def settle_feasibility(ledger: Ledger) -> None:
+    """After a search that found no point: find one or prove that there is none, if that is easy."""
+    if ledger.problem.unstable.sum() <= BRIEF_NEURONS and _entries(ledger.problem) <= 1e6:
+        with ledger.phase("proof"):
+            _reject(_exhaust(Goal(ledger), BRIEF), ledger)
+
+
+def _reject(exhausted: bool, ledger: Ledger) -> None:
+    if exhausted and ledger.best is None:
+        raise Stop(Reason.INFEASIBLE, _INFEASIBLE)
+
+
+def _search_briefly(ledger: Ledger, settings: Settings, search: Callable[[Settings], None]) -> None:
+    problem, deadline = ledger.problem, ledger.deadline
+    if settings.starts is None and (
+        problem.unstable.sum() <= SMALL_NETWORK or not problem.has_cost
+    ):
+        settings = replace(settings, starts=FEW_STARTS)
+    if np.isfinite(deadline):
+        ledger.deadline -= (1 - SEARCH_SHARE) * max(ledger.remaining(), 0)
+    try:
+        search(settings)
+    except Stop as stop:
+        if stop.reason is not Reason.TIME_LIMIT:
+            raise
+    finally:
+        ledger.deadline = deadline
+
+
+def _exhaust(goal: Goal, limits: Limits) -> bool:
+    """Whether it was shown that no point lies below the cut-off."""
+    problem = goal.problem
+    box: Box = problem.box
+    fits = _entries(problem) <= MOST_ENTRIES
+    if fits and not np.isfinite(box).all():
+        box = _closed(goal, box)
+    if _can_propagate(problem, box):
+        tree = Tree(goal, box, limits)
+        most = BASE_BOXES * 2 ** min(tree.undecided / DOUBLING, 60) if _splits(problem, box) else 1
+        rest = tree.grow(min(most, limits.boxes))
+        if rest is None:
+            return True
+        box = rest
+    if goal.met or not fits:
+        return False
+    bound = solve_exactly(goal, box, limits, goal.report)
+    goal.report(bound)
+    return bound >= goal.cutoff
+
+
+def _closed(goal: Goal, box: Box) -> Box:
+    """The box with the bounds that LPs give its open sides."""
+    tightener, n = Tightener(goal, relax(goal, box, goal.margin)), len(box[0])
+    tightener.bound_variables()
+    program = tightener.relaxation.program
+    lower, upper, integer = program.lower[:n], program.upper[:n], goal.problem.model.integer
+    return np.where(integer, np.floor(lower), lower), np.where(integer, np.ceil(upper), upper)
+
+
+def _can_propagate(problem: Problem, box: Box) -> bool:
+    model = problem.model
+    small = len(model.row_lower) * model.n_columns <= MOST_CUT_ENTRIES
+    return bool(small and np.isfinite(box).all())
+
+
+def _splits(problem: Problem, box: Box) -> bool:
+    widths, integer = box[1] - box[0], problem.model.integer
+    few_integers = np.log1p(widths[integer]).sum() <= np.log(SPLIT_ASSIGNMENTS + 0.5)
+    return bool(few_integers and (widths[~integer] > 0).sum() <= SPLIT_VARIABLES)
+
+
+def _entries(problem: Problem) -> int:
+    """At most how many entries the MILP has."""
+    networks = [placement.network for placement in problem.model.placements]
+    return sum(net.n_neurons * (net.n_inputs + net.n_neurons // 2) for net in networks)
+
+
+def _obstacle(problem: Problem) -> str:
+    if _entries(problem) > MOST_ENTRIES:
+        return _TOO_LARGE
+    widths = problem.box[1] - problem.box[0]
+    unbounded = any(np.isinf(widths[p.inputs]).any() for p in problem.model.placements)
+    return _UNBOUNDED_INPUTS if unbounded else _TOO_FINE
