@@ -36,6 +36,7 @@ _CURRENCY = "$\u20ac\u00a3\u00a5"
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
 )
+_PLAIN = re.compile(r"-?\d+\.(?:\d{1,2}|\d{4,})", re.ASCII)  # most cells; no thousands here
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -242,6 +243,8 @@ def _fit(cells: list[str], width: int, place: str) -> list[str]:
 
 def _readings(cell: str) -> dict[str, float]:
     """What a cell means under each decimal mark that makes it a number."""
+    if _PLAIN.fullmatch(cell):
+        return {".": float(cell)}
     text = cell.translate(_LOOKALIKES).strip(_CURRENCY + " ")
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1]

@@ -1,0 +1,135 @@
+"""The least charge, exactly, for those who know the whole grid. Scheduling never uses it.
+
+The market is replaced by its KKT conditions, with a binary for each limit that can bind. With
+outputs p, a multiplier mu >= 0 on each limit ``a'p + b'd <= h``, and the balance's multiplier
+lambda, strong duality turns the bilinear charge on the loads d into
+
+    linear'p + 2 quadratic'p^2 - lambda (other load) + mu'h.
+
+That is linear, or convex and then met by outer approximation. HiGHS solves the MILPs.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import TerminationCondition
+
+from omlt_dca.datacenter.cases import Case
+from omlt_dca.datacenter.demand import Demand
+from omlt_dca.datacenter.market import InfeasibleLoadError
+from omlt_dca.datacenter.screening import MarketLimits, binding_limits
+
+_GAP = 1e-8  # relative; under a cent in the paper's cases
+_CONFIRMED = 1e-5  # the share of the charge that stepping back from a jump may cost
+_STEPS_BACK = (1e-3, 1e-2, 1e-1)  # MW; the first is well clear of any OPF solver's tolerance
+_MAX_ROUNDS = 200
+_HIGHS = {"mip_feasibility_tolerance": 1e-8}  # times the cap, this is a multiplier's leak
+
+
+@dataclass(frozen=True, eq=False)
+class BilevelOptimum:
+    """`bound` is the least charge. `charge` is the market's at `allocation`, just off any jump."""
+
+    allocation: np.ndarray
+    charge: float
+    bound: float
+
+
+def solve_bilevel(case: Case, demand: Demand, *, multiplier_cap: float = 2000.0) -> BilevelOptimum:
+    """The cheapest allocation at which no limit's multiplier is over `multiplier_cap` $/MWh."""
+    limits = binding_limits(case, demand)
+    model = _kkt_model(case, demand, limits, multiplier_cap)
+    bound = _outer_approximation(model, case.grid.quadratic)
+    optimum = _loads(model)
+    inward = _interior(model) - optimum
+    market, background = case.market(), 1.0 if demand.background is None else demand.background
+    tried = []
+    for step in (*_STEPS_BACK, 0.0):
+        loads = optimum + inward * step / max(abs(inward).max(), _STEPS_BACK[-1])
+        loads = np.clip(loads, demand.lower, demand.upper)
+        tried.append(BilevelOptimum(loads, float(market(loads, background) @ loads), bound))
+        if tried[-1].charge <= bound + _CONFIRMED * abs(bound):
+            break
+    return min(tried, key=lambda each: each.charge)
+
+
+def _kkt_model(case: Case, demand: Demand, limits: MarketLimits, cap: float) -> Any:
+    grid, m = case.grid, pyo.ConcreteModel()
+    offers, rows = range(len(grid.linear)), range(len(limits.limit))
+    m.load_mw, m.output = pyo.Var(range(len(case.buses))), pyo.Var(offers)
+    m.square = pyo.Var(offers, within=pyo.NonNegativeReals)
+    m.energy_price = pyo.Var()
+    m.multiplier = pyo.Var(rows, within=pyo.NonNegativeReals)
+    m.binds = pyo.Var(rows, within=pyo.Binary)
+    m.slack = pyo.Var(rows, within=pyo.NonNegativeReals)
+    loads, outputs = list(m.load_mw.values()), list(m.output.values())
+    demand.polytope().impose(m, loads)
+    m.balance = pyo.Constraint(expr=sum(outputs) - sum(loads) == limits.other_load)
+    m.kkt, m.tangents = pyo.ConstraintList(), pyo.ConstraintList()
+    for row in rows:
+        m.kkt.add(_dot(limits.rows[row], outputs + loads) + m.slack[row] == limits.limit[row])
+        m.kkt.add(m.slack[row] <= limits.most_slack[row] * (1 - m.binds[row]))
+        m.kkt.add(m.multiplier[row] <= cap * m.binds[row])
+    for at in offers:
+        marginal = grid.linear[at] + 2 * grid.quadratic[at] * outputs[at]
+        m.kkt.add(marginal + _dot(limits.rows[:, at], m.multiplier) == m.energy_price)
+    m.charge = pyo.Objective(
+        expr=_dot(grid.linear, outputs)
+        + _dot(2 * grid.quadratic, m.square)
+        - limits.other_load * m.energy_price
+        + _dot(limits.limit, m.multiplier)
+    )
+    return m
+
+
+def _outer_approximation(m: Any, quadratic: np.ndarray) -> float:
+    """Add tangents to each output's square until the MILP's bound meets the true charge."""
+    for _ in range(_MAX_ROUNDS):
+        bound = _solve(m)
+        missed = 0.0
+        for at in np.flatnonzero(quadratic).tolist():
+            output = m.output[at].value
+            missed += 2 * quadratic[at] * (output**2 - m.square[at].value)
+            m.tangents.add(m.square[at] >= 2 * output * m.output[at] - output**2)
+        if missed <= _GAP * max(abs(bound), 1):
+            break
+    return bound
+
+
+def _interior(m: Any) -> np.ndarray:
+    """Loads at which the optimum's limits bind, and the others have room, up to 1 MW each."""
+    for binds in m.binds.values():
+        binds.fix(round(binds.value))
+    m.room = pyo.Var(m.slack.index_set(), bounds=(0, 1))
+    m.has_room = pyo.Constraint(m.slack.index_set(), rule=lambda m, at: m.room[at] <= m.slack[at])
+    m.charge.set_value(-sum(m.room.values()))
+    _solve(m)
+    return _loads(m)
+
+
+def _solve(m: Any) -> float:
+    results = SolverFactory("highs").solve(
+        m,
+        rel_gap=_GAP,
+        solver_options=_HIGHS,
+        load_solutions=False,
+        raise_exception_on_nonoptimal_result=False,
+    )
+    if results.termination_condition != TerminationCondition.convergenceCriteriaSatisfied:
+        raise InfeasibleLoadError(
+            f"No allocation clears the market ({results.termination_condition.name}). "
+            "Lower the total, or raise multiplier_cap."
+        )
+    results.solution_loader.load_vars()
+    return float(results.objective_bound)
+
+
+def _loads(m: Any) -> np.ndarray:
+    return np.array([load.value for load in m.load_mw.values()])
+
+
+def _dot(weights: np.ndarray, variables: Any) -> Any:
+    return sum(float(weights[at]) * variables[at] for at in np.flatnonzero(weights).tolist())

@@ -1,0 +1,66 @@
+"""A grid with its data centers: one of the paper's two, or any case file."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from omlt_dca.datacenter.demand import site_limits
+from omlt_dca.datacenter.grid import Grid
+from omlt_dca.datacenter.market import Market
+from omlt_dca.datacenter.matpower import read_grid
+
+DATA = Path(__file__).parent / "data"
+EMBEDDED = ("pjm5", "ieee118")
+CASE_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Data centers at `buses`, each drawing between `lower` and `upper` MW."""
+
+    grid: Grid
+    buses: tuple[int, ...]
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        return tuple(f"bus{bus}" for bus in self.buses)
+
+    def market(self) -> Market:
+        return Market(self.grid, self.buses)
+
+
+def load_case(
+    source: str | os.PathLike[str],
+    *,
+    buses: Sequence[int] | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+) -> Case:
+    """Load "pjm5", "ieee118" or a ``.m`` file. A file needs `buses` and `upper`."""
+    if source in EMBEDDED:
+        stored = json.loads((DATA / f"{source}.json").read_text())
+        if stored["format"] != CASE_FORMAT:
+            raise ValueError(f"The case {source} is of another version. Install omlt_dca again.")
+        grid = Grid(**{name: np.array(values) for name, values in stored["grid"].items()})
+        if buses is None or list(buses) == stored["buses"]:
+            buses = stored["buses"]
+            lower = stored["lower"] if lower is None else lower
+            upper = stored["upper"] if upper is None else upper
+    elif Path(source).is_file():
+        grid = read_grid(source)
+    else:
+        raise FileNotFoundError(f"No case {source}. Name a .m file, {' or '.join(EMBEDDED)}.")
+    if buses is None or not len(buses) or upper is None:
+        raise ValueError(f"Say at which buses of {source} the sites are, and their upper limits.")
+    if len(set(buses)) < len(buses):
+        raise ValueError("Two sites share a bus, and so a price. Merge them into one.")
+    grid.positions(tuple(buses))
+    limits = site_limits(0 if lower is None else lower, upper, len(buses))
+    return Case(grid, tuple(map(int, buses)), *limits)

@@ -1,0 +1,130 @@
+"""Schedule a day: one model over all hours, then each hour's allocation checked at its total."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from omlt_dca._support import progress
+from omlt_dca.datacenter.day import Day
+from omlt_dca.datacenter.ledger import Ledger
+from omlt_dca.datacenter.market import InfeasibleLoadError, PriceFunction
+from omlt_dca.datacenter.model import ChargeModel
+from omlt_dca.datacenter.outcome import Priced, Saving, priced
+from omlt_dca.datacenter.scheduling import (
+    MARKET_CALLS,
+    check_request,
+    checked_schedule,
+    near_data,
+)
+from omlt_dca.datacenter.surrogate import Surrogate
+
+DAY_TIME_LIMIT = 120.0
+_DAY_STARTS = 2
+_HOUR_STARTS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class DaySchedule:
+    """Each hour's allocation, beside the baseline's. `market_calls` counts over all hours."""
+
+    hours: list[Priced]
+    baseline: list[Priced]
+    market_calls: int = 0
+    interrupted: bool = False
+
+    @property
+    def allocation(self) -> np.ndarray:
+        return np.array([hour.allocation for hour in self.hours])
+
+    @property
+    def saving(self) -> Saving:
+        return Saving.between(self.baseline, self.hours)
+
+
+def schedule_day(
+    surrogate: Surrogate,
+    day: Day,
+    market: PriceFunction | None = None,
+    *,
+    market_calls: int = MARKET_CALLS,
+    seed: int = 0,
+    time_limit: float | None = DAY_TIME_LIMIT,
+) -> DaySchedule:
+    """As `schedule`, for a day. `market_calls` is the budget of each hour."""
+    check_request(surrogate, day.hour(day.baseline, 0), market_calls, seed)
+    asking = market is not None and market_calls > 0
+    limits = day.polytope() if asking else near_data(surrogate, day.polytope(), day.backgrounds)
+    model = ChargeModel(surrogate, limits, day.backgrounds)
+    results = model.solve(
+        day.baseline.ravel(), starts=_DAY_STARTS, seed=seed, time_limit=time_limit
+    )
+    plans = [day.baseline, *(each.reshape(day.baseline.shape) for each in model.minima(results))]
+    levels = np.array(day.backgrounds) if surrogate.has_background else None
+    plan = min(plans, key=lambda each: surrogate.predict(each, levels).worst.sum())
+    plan = np.clip(plan, day.lower, day.upper)
+    predicted = DaySchedule(
+        _priced(surrogate, day, plan), _priced(surrogate, day, day.baseline), 0, model.interrupted
+    )
+    if market is None or not asking or model.interrupted:
+        return predicted
+    return _checked(surrogate, day, predicted, market, market_calls, seed)
+
+
+def _priced(surrogate: Surrogate, day: Day, plan: np.ndarray) -> list[Priced]:
+    return [priced(surrogate, day.hour(plan, at), loads) for at, loads in enumerate(plan)]
+
+
+def _checked(
+    surrogate: Surrogate,
+    day: Day,
+    predicted: DaySchedule,
+    market: PriceFunction,
+    budget: int,
+    seed: int,
+) -> DaySchedule:
+    """Hours are corrected in order, each within the ramps of its neighbours as they then stand."""
+    hours, baseline = list(predicted.hours), list(predicted.baseline)
+    ledgers, interrupted = [], False
+    try:
+        with progress(len(hours), "check", "hour") as bar:
+            for at in range(len(hours)):
+                ledgers.append(before := Ledger(market, day.hour(day.baseline, at), 1))
+                if answer := before.ask(day.baseline[at]):
+                    baseline[at] = priced(surrogate, before.demand, answer)
+                demand = day.hour(np.array([hour.allocation for hour in hours]), at)
+                ledgers.append(ledger := Ledger(market, demand, budget - 1))
+                hours[at] = _corrected_hour(surrogate, ledger, seed) or hours[at]
+                bar.update()
+    except KeyboardInterrupt:
+        interrupted = True
+    result = DaySchedule(hours, baseline, sum(len(each.asked) for each in ledgers), interrupted)
+    if interrupted or _charge(hours) < _charge(baseline):
+        return result
+    if _charge(baseline) == np.inf:
+        at = next(at for at, hour in enumerate(hours) if hour.prices is None)
+        raise InfeasibleLoadError(
+            f"The grid could serve no allocation that was tried in hour {at + 1}. "
+            "Lower its total, or allow more market calls."
+        )
+    return replace(result, hours=baseline)
+
+
+def _corrected_hour(surrogate: Surrogate, ledger: Ledger, seed: int) -> Priced | None:
+    if not ledger.left:
+        return None
+    demand = ledger.demand
+    planned = ledger.ask(demand.baseline)
+    model = ChargeModel(surrogate, demand.polytope(), [demand.background])
+    minima = model.minima(model.solve(starts=_HOUR_STARTS, seed=seed))
+    if not model.interrupted:
+        try:
+            result = checked_schedule(surrogate, ledger, minima, planned, seed)
+        except InfeasibleLoadError:
+            return None
+        if not result.interrupted:
+            return result
+    raise KeyboardInterrupt
+
+
+def _charge(hours: list[Priced]) -> float:
+    return sum(np.inf if hour.checked_charge is None else hour.checked_charge for hour in hours)

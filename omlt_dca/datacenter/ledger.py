@@ -1,0 +1,59 @@
+"""The market's answers so far, and the budget that they use up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from omlt_dca.datacenter.demand import Demand, rescale
+from omlt_dca.datacenter.market import InfeasibleLoadError, PriceFunction
+
+_SAME_MW = 1e-3  # two allocations this close would waste a call
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    loads: np.ndarray
+    prices: np.ndarray
+
+    @property
+    def charge(self) -> float:
+        return float(self.prices @ self.loads)
+
+
+class Ledger:
+    """`asked` has every allocation sent to the market, and `answers` those that it priced."""
+
+    def __init__(self, market: PriceFunction, demand: Demand, budget: int) -> None:
+        self._market, self.demand, self.budget = market, demand, budget
+        self.asked: list[np.ndarray] = []
+        self.answers: list[Answer] = []
+
+    @property
+    def left(self) -> int:
+        return self.budget - len(self.asked)
+
+    @property
+    def best(self) -> Answer | None:
+        return min(self.answers, key=lambda answer: answer.charge, default=None)
+
+    def is_new(self, loads: np.ndarray, apart: float = 0.0) -> bool:
+        return all(abs(loads - asked).max() > max(apart, _SAME_MW) for asked in self.asked)
+
+    def ask(self, loads: np.ndarray) -> Answer | None:
+        """Spend one call. None means that the grid cannot serve this allocation."""
+        demand = self.demand
+        loads = np.clip(loads, demand.lower, demand.upper)
+        loads = rescale(loads, demand.total, demand.lower, demand.upper)
+        background = () if demand.background is None else (demand.background,)
+        self.asked.append(loads)
+        try:
+            prices = np.array(self._market(loads.copy(), *background), dtype=float)
+        except InfeasibleLoadError:
+            return None
+        if prices.shape != loads.shape or not np.isfinite(prices).all():
+            raise ValueError(
+                f"The market must return {len(loads)} finite prices or raise InfeasibleLoadError. "
+                f"It returned {prices}."
+            )
+        self.answers.append(Answer(loads, prices))
+        return self.answers[-1]

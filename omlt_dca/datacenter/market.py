@@ -1,0 +1,84 @@
+"""The electricity market: a DC optimal power flow that posts a price at every bus."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from omlt_dca.datacenter.dispatch import MW_TOLERANCE, LinearDispatch, QuadraticDispatch
+from omlt_dca.datacenter.grid import Grid, PowerFlow
+
+# All that scheduling knows of a market: MW per site in, $/MWh per site out. Where the background
+# load varies, it is the second argument.
+PriceFunction = Callable[..., ArrayLike]
+
+_LINES_PER_ROUND = 50  # relieving the worst overloads clears most of the others
+
+
+class InfeasibleLoadError(ValueError):
+    """The grid cannot serve this load, so it has no price."""
+
+
+@dataclass(frozen=True, eq=False)
+class Clearing:
+    """Prices by bus, outputs by offer and flows by line, in the grid's order."""
+
+    prices: np.ndarray
+    output: np.ndarray
+    flows: np.ndarray
+
+
+class Market:
+    """A grid with data centers at some buses. Calling it gives their prices.
+
+    A line gets a row when it is first overloaded, and keeps it. So each call starts from the rows
+    and the solution of the last.
+    """
+
+    def __init__(self, grid: Grid, buses: Sequence[int]) -> None:
+        self._grid = grid
+        self._sites = grid.positions(tuple(buses))
+        self._power_flow = PowerFlow(grid)
+        self._dispatch = (QuadraticDispatch if grid.quadratic.any() else LinearDispatch)(grid)
+        self._watched = np.zeros(0, dtype=int)
+        self._factors = np.ones((1, len(grid.buses)))  # the balance, then the watched lines' PTDF
+
+    def __call__(self, allocation: ArrayLike, background: float = 1.0) -> np.ndarray:
+        return self.clear(allocation, background).prices[self._sites]
+
+    def clear(self, allocation: ArrayLike, background: float = 1.0) -> Clearing:
+        """Clear with `allocation` MW at the sites, on top of `background` times the grid's load."""
+        grid, added = self._grid, np.asarray(allocation, dtype=float)
+        if added.shape != self._sites.shape or not np.isfinite([*added, background]).all():
+            raise ValueError(
+                f"The market needs {len(self._sites)} finite loads, one for each site."
+            )
+        load = background * grid.load + grid.shunt + self._at_buses(self._sites, added)
+        unserved = self._power_flow.flows(-load)
+        while True:
+            low = np.append(load.sum(), (grid.flow_min - unserved)[self._watched])
+            high = np.append(load.sum(), (grid.flow_max - unserved)[self._watched])
+            answer = self._dispatch.solve(self._factors.take(grid.offer_bus, axis=1), low, high)
+            if answer is None:
+                raise InfeasibleLoadError(
+                    f"The grid cannot serve {added.sum():g} MW placed this way, on top of its own "
+                    f"{load.sum() - added.sum():g} MW. Lower the load, or move it."
+                )
+            output, multipliers = answer
+            flows = self._power_flow.flows(self._at_buses(grid.offer_bus, output) - load)
+            if not self._watch_overloads(flows):
+                return Clearing(multipliers @ self._factors, output, flows)
+
+    def _at_buses(self, positions: np.ndarray, power: np.ndarray) -> np.ndarray:
+        return np.bincount(positions, power, len(self._grid.buses))
+
+    def _watch_overloads(self, flows: np.ndarray) -> bool:
+        excess = np.maximum(flows - self._grid.flow_max, self._grid.flow_min - flows)
+        excess[self._watched] = 0
+        lines = np.flatnonzero(excess > MW_TOLERANCE)
+        if len(lines):
+            lines = lines[np.argsort(-excess[lines])[:_LINES_PER_ROUND]]
+            self._watched = np.append(self._watched, lines)
+            self._factors = np.vstack([self._factors, self._power_flow.ptdf(lines)])
+        return len(lines) > 0

@@ -1,0 +1,54 @@
+"""The 5-bus study: DCA under several penalties, against the proven optimum of Big-M."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from omlt.neuralnet import ReluBigMFormulation
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+from omlt_dca.datacenter.cases import load_case
+from omlt_dca.datacenter.demand import Demand
+from omlt_dca.datacenter.model import ChargeModel
+from omlt_dca.datacenter.paper.runs import Effort, Run, paper_surrogate, run_paper_method
+from omlt_dca.datacenter.surrogate import Surrogate
+
+MULTIPLES = (0.001, 0.01, 0.1, 1, 5, 20)  # of the chosen penalty
+_SAMPLED_FROM, _LOWER, _TOTAL = 0.7, 0.8, 0.9  # shares of the nominal load
+
+
+@dataclass(frozen=True, eq=False)
+class SmallStudy:
+    """`optimum` is Big-M's on the surrogate, and `default` that of our default method."""
+
+    reading: str
+    total: float
+    optimum: float
+    default: float
+    runs: dict[float, Run]
+
+
+def small_studies(effort: Effort) -> list[SmallStudy]:
+    """The paper's text takes its shares of the MW. The authors' run took them of scaled inputs."""
+    case = load_case("pjm5")
+    sampled = replace(case, lower=_SAMPLED_FROM * case.upper)
+    surrogate, history = paper_surrogate(sampled, 10_000, [50, 50], 20_000, effort)
+    studies = []
+    for reading, zero in (("as written", 0.0), ("as run", history.loads.min())):
+        lower, typical = (zero + share * (case.upper - zero) for share in (_LOWER, _TOTAL))
+        studies.append(_study(reading, surrogate, Demand(typical.sum(), lower, case.upper), effort))
+    return studies
+
+
+def _study(reading: str, surrogate: Surrogate, demand: Demand, effort: Effort) -> SmallStudy:
+    model = partial(ChargeModel, surrogate, demand.polytope(), [None], output="charge")
+    exact = SolverFactory("highs").solve(model(formulation=ReluBigMFormulation).pyomo, rel_gap=1e-9)
+    default = model().solve(seed=effort.seed).incumbent_objective
+    start = np.random.default_rng(effort.seed).uniform(demand.lower, demand.upper)
+    limit = 5 * effort.iteration_limit  # these iterations are cheap, and there are few runs
+    rho = run_paper_method(model(), start, None, limit, effort.seed).rho
+    runs = {
+        multiple: run_paper_method(model(), start, multiple * rho, limit, effort.seed)
+        for multiple in MULTIPLES
+    }
+    return SmallStudy(reading, demand.total, exact.incumbent_objective, default, runs)

@@ -1,0 +1,60 @@
+"""Run both studies, draw them, and put their figures in plain numbers."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from omlt_dca._support import require
+from omlt_dca.datacenter.paper.figures import draw_all, price_changes
+from omlt_dca.datacenter.paper.large import LargeCase, large_study, large_surrogate
+from omlt_dca.datacenter.paper.runs import Effort
+from omlt_dca.datacenter.paper.small import SmallStudy, small_studies
+
+
+def reproduce(folder: Path, effort: Effort) -> dict[str, Any]:
+    if effort.cases < 1 or effort.iteration_limit < 1:
+        raise ValueError("Ask for at least one case and one iteration.")
+    require("matplotlib", "plots")
+    folder.mkdir(parents=True, exist_ok=True)
+    small = small_studies(effort)
+    large = large_study(large_surrogate(effort), effort)
+    figures = [str(path) for path in draw_all(small, large, folder)]
+    return {"pjm5": [_small(each) for each in small], "ieee118": _large(large), "figures": figures}
+
+
+def _small(study: SmallStudy) -> dict[str, Any]:
+    runs = [
+        {
+            "multiple": multiple,
+            "iterations": len(run.costs),
+            "gap": float(run.costs[-1] / study.optimum - 1),
+            "complementary": run.complementary,
+            "converged": run.converged,
+        }
+        for multiple, run in study.runs.items()
+    ]
+    return {
+        "reading": study.reading,
+        "total_mw": study.total,
+        "big_m_charge": study.optimum,
+        "default_gap": study.default / study.optimum - 1,
+        "chosen": next(run for run in runs if run["multiple"] == 1),
+        "runs": runs,
+    }
+
+
+def _large(cases: list[LargeCase]) -> dict[str, Any]:
+    savings = np.array([1 - each.charge / each.baseline_charge for each in cases])
+    chosen, heavier = np.array([[len(c.chosen.costs), len(c.heavier.costs)] for c in cases]).T
+    return {
+        "cases": len(cases),
+        "no_worse": int((savings >= 0).sum()),
+        "median_saving": float(np.median(savings)),
+        "converged": sum(each.chosen.converged for each in cases),
+        "converged_heavier": sum(each.heavier.converged for each in cases),
+        "median_iterations": float(np.median(chosen)),
+        "median_iterations_heavier": float(np.median(heavier)),
+        "heavier_was_faster": int((heavier < chosen).sum()),
+        "largest_price_drop": float(-price_changes(cases)[1].min()),
+    }

@@ -1,0 +1,67 @@
+"""A picture of a schedule. It needs the 'plots' extra."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from omlt_dca._support import require, whole_file
+from omlt_dca.datacenter.day_scheduling import DaySchedule
+from omlt_dca.datacenter.outcome import Schedule
+
+BEFORE, AFTER, CONTRAST = "#a6a6a6", "#0072b2", "#d55e00"  # told apart with any colour vision
+
+
+@contextmanager
+def figure(path: str | os.PathLike[str], width: float = 7, height: float = 4) -> Iterator[Any]:
+    """Yield a figure, and save it whole. It leaves pyplot's state and backend alone."""
+    drawing = require("matplotlib.figure", "plots").Figure((width, height), layout="constrained")
+    with whole_file(path) as draft:
+        yield drawing
+        drawing.savefig(draft, dpi=110, format=draft.suffix[1:] or "png")
+
+
+def plot_schedule(
+    result: Schedule | DaySchedule, sites: Sequence[str], path: str | os.PathLike[str]
+) -> None:
+    """Draw the loads and prices beside the baseline's, in the format that `path` ends with."""
+    names = [site.replace("$", r"\$") for site in sites]
+    with figure(path, 8, 5.5) as drawing:
+        if isinstance(result, Schedule):
+            _hour(drawing, result, names)
+        else:
+            _day(drawing, result, names)
+        kind = "checked" if result.saving.checked else "predicted"
+        drawing.suptitle(rf"Saving: \${result.saving.dollars:,.0f}, {kind}")
+
+
+def _hour(drawing: Any, result: Schedule, sites: list[str]) -> None:
+    panels = [("Load (MW)", result.baseline.allocation, result.allocation)]
+    if result.prices is not None and result.baseline.prices is not None:
+        panels.append((r"Price (\$/MWh)", result.baseline.prices, result.prices))
+    places, grid = np.arange(len(sites)), drawing.subplots(len(panels), sharex=True, squeeze=False)
+    for axes, (label, before, after) in zip(grid[:, 0], panels, strict=True):
+        axes.bar(places - 0.2, before, 0.4, color=BEFORE, label="Baseline")
+        axes.bar(places + 0.2, after, 0.4, color=AFTER, label="Schedule")
+        axes.set(ylabel=label, xticks=places, xticklabels=sites)
+    grid[0, 0].legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _day(drawing: Any, result: DaySchedule, sites: list[str]) -> None:
+    loads, charges = drawing.subplots(2, sharex=True)
+    hours, stacked = np.arange(1, len(result.hours) + 1), result.allocation.cumsum(axis=1)
+    for site, load, top in zip(sites, result.allocation.T, stacked.T, strict=True):
+        loads.bar(hours, load, bottom=top - load, label=site)
+    totals = [hour.allocation.sum() for hour in result.baseline]
+    loads.step(hours, totals, "k", where="mid", label="Baseline")
+    loads.set(ylabel="Load (MW)")
+    for label, plan, colour in (
+        ("Baseline", result.baseline, BEFORE),
+        ("Schedule", result.hours, AFTER),
+    ):
+        charges.step(hours, [hour.charge for hour in plan], where="mid", color=colour, label=label)
+    charges.set(xlabel="Hour", ylabel=r"Charge (\$)")
+    for axes in (loads, charges):
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
