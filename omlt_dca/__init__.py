@@ -1,4 +1,4 @@
-"""Optimise over trained ReLU networks in Pyomo and OMLT. Importing this registers the solver "dca"."""
+"""Optimise over trained ReLU networks in Pyomo and OMLT. The import registers the solver "dca"."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -7,25 +7,38 @@ from omlt_dca._version import __version__
 from omlt_dca.solver import plugin as _plugin  # noqa: F401
 
 if TYPE_CHECKING:
+    from omlt_dca.compare.comparison import compare
     from omlt_dca.formulation import ComplementarityReluFormulation
     from omlt_dca.importers.keras_reader import load_keras
     from omlt_dca.importers.onnx_reader import load_onnx
     from omlt_dca.importers.solution_check import check_solution
+    from omlt_dca.plots import plot_convergence, plot_slice
+else:
+    # Python binds a subpackage's name here when it first imports it, which would hide the function
+    # of the same name. So let that happen now, and undo it.
+    importlib.import_module(f"{__name__}.compare")
+    globals().pop("compare", None)
 
 # Each name is imported when it is first used, so that importing the package costs next to nothing.
 _HOMES = {
     "ComplementarityReluFormulation": "formulation",
     "check_solution": "importers.solution_check",
+    "compare": "compare.comparison",
     "load_keras": "importers.keras_reader",
     "load_onnx": "importers.onnx_reader",
+    "plot_convergence": "plots",
+    "plot_slice": "plots",
 }
 
 __all__ = [
     "ComplementarityReluFormulation",
     "__version__",
     "check_solution",
+    "compare",
     "load_keras",
     "load_onnx",
+    "plot_convergence",
+    "plot_slice",
 ]
 
 

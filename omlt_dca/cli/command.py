@@ -20,3 +20,7 @@ class Report:
     data: dict[str, Any]
     text: str
     code: ExitCode = ExitCode.OK
+
+
+def exit_code(answered: bool, interrupted: bool) -> ExitCode:
+    return ExitCode.INTERRUPTED if interrupted else ExitCode.OK if answered else ExitCode.NO_ANSWER

@@ -10,6 +10,8 @@ import contextlib
 import importlib
 import json
 import math
+import os
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -17,10 +19,23 @@ from typing import Any, NoReturn
 from omlt_dca._version import __version__
 from omlt_dca.cli.command import ExitCode
 
-COMMANDS: tuple[str, ...] = ("inspect",)
+COMMANDS: tuple[str, ...] = (
+    "solve",
+    "compare",
+    "inspect",
+    "simulate",
+    "train",
+    "schedule",
+    "reproduce",
+)
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # argparse would take "-1e-3", "-inf" and "-y0" for options, and has no public switch.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf|[xy][\d_[]|sum\()", re.IGNORECASE)
+
     def error(self, message: str) -> NoReturn:
         self.exit(ExitCode.BAD_INPUT, f"omlt-dca: {message}. See '{self.prog} --help'.\n")
 
@@ -31,7 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="omlt-dca",
         description="Optimise over trained neural networks.",
-        epilog="example:\n  omlt-dca inspect net.onnx",
+        epilog="example:\n  omlt-dca solve net.onnx --lower 0 --upper 1",
         formatter_class=layout,
     )
     parser.add_argument("--version", action="version", version=version)
@@ -65,7 +80,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(str(error), ExitCode.BAD_INPUT)
     except Exception as error:
         return _fail(f"internal error: {type(error).__name__}: {error}", ExitCode.INTERNAL_ERROR)
-    print(json.dumps(_plain(report.data)) if arguments.json else report.text)
+    try:
+        print(json.dumps(_plain(report.data)) if arguments.json else report.text, flush=True)
+    except BrokenPipeError:  # a reader such as `head` has had enough; Python flushes again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return report.code
 
 

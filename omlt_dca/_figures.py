@@ -1,0 +1,32 @@
+"""Where a plot is drawn, and how it is saved."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from omlt_dca._support import require, whole_file
+
+
+def axes(ax: Any = None) -> Any:
+    """The caller's Axes, or those of a new figure."""
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plots").subplots(layout="constrained")[1]
+    return ax
+
+
+def check_destination(path: str | os.PathLike[str]) -> None:
+    """Refuse a picture that could not be saved, before the work that it shows is done."""
+    canvas = require("matplotlib.backend_bases", "plots").FigureCanvasBase
+    if Path(path).suffix[1:].lower() not in canvas.get_supported_filetypes():
+        raise ValueError(f"Cannot tell the format of {path}. End it in .png, .svg or .pdf.")
+    if not Path(path).parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: create its folder first.")
+
+
+def save(ax: Any, path: str | os.PathLike[str] | None) -> Any:
+    """Write the figure of `ax` whole, if there is a path. Returns `ax`."""
+    if path is not None:
+        check_destination(path)
+        with whole_file(path) as draft:
+            ax.figure.savefig(draft, dpi=150)
+    return ax

@@ -1,0 +1,43 @@
+"""Run dca, OMLT's formulations and projected gradient on one model, with the same time each."""
+
+import argparse
+
+from omlt_dca._figures import check_destination
+from omlt_dca.cli.command import Report, exit_code
+from omlt_dca.cli.model_options import SECONDS, add_effort, add_model, destination
+from omlt_dca.compare.rules import BUILD_LIMIT, PEERS, TIME_LIMIT
+
+EXAMPLE = "omlt-dca compare net.onnx --lower 0 --upper 1 --total 2 --time-limit 10 --plot race.png"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    add_effort(parser, f"of solving, for each peer (default: {TIME_LIMIT:g})")
+    add = parser.add_argument
+    add("--peers", nargs="+", choices=PEERS, metavar="PEER", help=f"some of: {', '.join(PEERS)}")
+    about = f"for each peer to build its model (default: {BUILD_LIMIT:g})"
+    add("--build-limit", type=SECONDS, default=BUILD_LIMIT, metavar="SECONDS", help=about)
+    add("--save", type=destination, metavar="FILE.json", help="write what --json prints")
+    add("--plot", type=destination, metavar="FILE.png", help="draw best value against time")
+
+
+def run(arguments: argparse.Namespace) -> Report:
+    from omlt_dca.cli.flat_model import read_model
+    from omlt_dca.compare.comparison import compare
+
+    if arguments.plot:
+        check_destination(arguments.plot)
+    comparison = compare(
+        read_model(arguments).build,
+        time_limit=arguments.time_limit or TIME_LIMIT,
+        rel_gap=arguments.gap,
+        **{name: vars(arguments)[name] for name in ("peers", "threads", "build_limit", "seed")},
+    )
+    if arguments.save:
+        comparison.save(arguments.save)
+    if arguments.plot:
+        comparison.plot(arguments.plot)
+    entries = comparison.entries.values()
+    answered = any(entry.trace for entry in entries)
+    interrupted = any(entry.status == "interrupted" for entry in entries)
+    return Report(comparison.to_dict(), str(comparison), exit_code(answered, interrupted))

@@ -1,0 +1,117 @@
+"""Optimise over an ONNX network, or decide a VNN-LIB property of it.
+
+With a property, the first line of the answer is sat, unsat or unknown.
+"""
+
+import argparse
+from typing import Any
+
+from omlt_dca._figures import check_destination
+from omlt_dca.cli.command import Report, exit_code
+from omlt_dca.cli.model_options import COUNT, MODEL_OPTIONS, add_effort, add_model, destination
+from omlt_dca.cli.stopwatch import stopwatch
+
+EXAMPLE = (
+    "omlt-dca solve net.onnx --lower 0 --upper 1 --maximize y0 --row 'x0 + x1 <= 1'\n"
+    "  omlt-dca solve net.onnx property.vnnlib --time-limit 60"
+)
+_PROPERTY_SECONDS = 300.0  # VNN-COMP's usual limit; a proof might otherwise never end
+_SHOWN = 20  # values on a line; --json and --save have them all
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    add = parser.add_argument
+    add("property", nargs="?", metavar="PROPERTY", help="a VNN-LIB file, in place of the model")
+    add("--vnnlib", metavar="PROPERTY", help="the same, as an option")
+    add_effort(parser, f"stop by then (default: none, or {_PROPERTY_SECONDS:g} for a property)")
+    add("--starts", type=COUNT, metavar="N", help="starts to try (default: until they stop paying)")
+    add("--save", type=destination, metavar="FILE.csv", help="write the point's inputs and outputs")
+    add("--plot", type=destination, metavar="FILE.png", help="draw a slice through the point")
+
+
+def run(arguments: argparse.Namespace) -> Report:
+    if arguments.property and arguments.vnnlib:
+        raise ValueError("Two properties were given. Decide one at a time.")
+    path = arguments.property or arguments.vnnlib
+    return _decide(arguments, path) if path else _optimise(arguments)
+
+
+def _optimise(arguments: argparse.Namespace) -> Report:
+    from omlt_dca import ComplementarityReluFormulation, plot_slice
+    from omlt_dca.cli.flat_model import read_model
+    from omlt_dca.solver.plugin import Dca
+
+    if arguments.plot:
+        check_destination(arguments.plot)
+    model = read_model(arguments).build(ComplementarityReluFormulation)
+    with stopwatch("solve", arguments.time_limit):
+        results = Dca().solve(
+            model,
+            **{name: vars(arguments)[name] for name in ("time_limit", "starts", "threads", "seed")},
+            rel_gap=arguments.gap,
+            load_solutions=False,
+            raise_exception_on_nonoptimal_result=False,
+        )
+    data = {
+        "status": results.solution_status.name,
+        "termination": results.termination_condition.name,
+        "message": results.extra_info.message,
+        "objective": results.incumbent_objective,
+        "bound": results.objective_bound,
+        "seconds": results.timing_info.wall_time,
+        "inputs": None,
+        "outputs": None,
+    }
+    if found := results.solution_loader.get_number_of_solutions():
+        results.solution_loader.load_solution()
+        for side in "inputs", "outputs":
+            data[side] = [variable.value for variable in model.nn.component(side).values()]
+        _save(arguments.save, data)
+        if arguments.plot:
+            plot_slice(model.nn, arguments.plot)
+    code = exit_code(bool(found), data["termination"] == "interrupted")
+    return Report(data, _optimum_text(data), code)
+
+
+def _decide(arguments: argparse.Namespace, path: str) -> Report:
+    from omlt_dca._verification import verify
+
+    for name in (*MODEL_OPTIONS, "gap", "starts", "plot"):
+        if vars(arguments)[name] is not None:
+            raise ValueError(f"--{name} does not apply to a property. Leave it out.")
+    seconds = arguments.time_limit or _PROPERTY_SECONDS
+    options = {"threads": arguments.threads, "seed": arguments.seed}
+    verdict = verify(arguments.file, path, arguments.outputs, seconds, **options)
+    data: dict[str, Any] = {"status": verdict.answer, "message": verdict.message}
+    for side, values in ("inputs", verdict.inputs), ("outputs", verdict.outputs):
+        data[side] = None if values is None else values.tolist()
+    detail = verdict.message
+    if verdict.answer == "sat":  # in the form that VNN-COMP's checkers read
+        detail = "(" + "\n ".join(f"({name} {value!r})" for name, value in _named(data)) + ")"
+        _save(arguments.save, data)
+    code = exit_code(verdict.answer != "unknown", verdict.interrupted)
+    return Report(data, f"{verdict.answer}\n{detail}", code)
+
+
+def _named(data: dict[str, Any]) -> list[tuple[str, float]]:
+    sides = ("X", data["inputs"]), ("Y", data["outputs"])
+    return [(f"{side}_{k}", value) for side, values in sides for k, value in enumerate(values)]
+
+
+def _save(path: str | None, data: dict[str, Any]) -> None:
+    from omlt_dca._tables import write_table
+
+    if path:
+        write_table(path, ["name", "value"], _named(data))
+
+
+def _optimum_text(data: dict[str, Any]) -> str:
+    lines = [("status", f"{data['status']}. {data['message']}")]
+    lines += [(key, f"{data[key]:.10g}") for key in ("objective", "bound") if data[key] is not None]
+    for side in "inputs", "outputs":
+        if values := data[side]:
+            rest = f" ... (--json has all {len(values)})" if len(values) > _SHOWN else ""
+            lines.append((side, " ".join(f"{value:.8g}" for value in values[:_SHOWN]) + rest))
+    lines.append(("seconds", f"{data['seconds']:.2f}"))
+    return "\n".join(f"{label:<10} {value}" for label, value in lines)

@@ -1,0 +1,98 @@
+"""Batched projected gradient: Adam in float32 with a cosine decay, restarted until time is up.
+
+It shares no code with dca's own scout, so that a flaw in one cannot flatter the other.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from omlt_dca.compare.course import Course
+from omlt_dca.compare.peers.landscape import Landscape
+from omlt_dca.network.graph import Array
+
+# (starts, steps, rate in box widths). Short runs come first, for an early answer. No one rate is
+# best on every network, so the later runs take turns.
+_OPENING = (8, 40, 0.2), (32, 150, 0.2), (64, 300, 0.1)
+_CYCLE = (64, 1000, 0.3), (512, 200, 0.05), (32, 3000, 0.15), (256, 300, 0.2), (32, 3000, 0.6)
+# The runs' best points go on with smaller rates, since one decay stops short of the vertex.
+_POLISH_RATES = 1e-2, 3e-4, 1e-5
+_POLISHED = 4
+_MOMENTUM, _MEMORY = 0.9, 0.99  # Adam's betas
+_FLOOR = 1e-3  # of a start's mean scale: keeps the projection's metric within float32's reach
+_TINY = 1e-15  # added to gradients, whose averages would otherwise decay into slow denormals
+
+
+def descend(course: Course) -> str:
+    search = _Search(course, Landscape(course.referee))
+    course.start()
+    runs = 0
+    for starts, steps, rate in itertools.chain(_OPENING, itertools.cycle(_CYCLE)):
+        if runs and course.elapsed() >= course.rules.time_limit:
+            break
+        runs += 1
+        points = search.run(search.draw(starts), steps, rate)
+        if runs > len(_OPENING):  # hop from the best point so far to the basins around it
+            points = np.hstack([points, search.run(search.near_best(32), steps // 2, rate / 3)])
+        for small in _POLISH_RATES:
+            points = search.run(points, steps // 2, small)
+    return f"{runs} restart(s)."
+
+
+class _Search:
+    def __init__(self, course: Course, landscape: Landscape) -> None:
+        self.course, self.landscape, self.slab = course, landscape, landscape.slab
+        self.rng = np.random.default_rng(course.rules.seed)
+        self.best, self.best_cost = np.full((len(landscape.inputs), 1), 0.5), math.inf
+        places = {id(variable): k for k, variable in enumerate(landscape.inputs)}
+        self._chosen = [places.get(id(variable), -1) for variable in course.referee.decisions]
+
+    def draw(self, count: int) -> Array:
+        """Uniform points, and for every other one a wider draw that lands on the box's faces."""
+        points = self.rng.random((len(self.best), count), dtype=np.float32)
+        points[:, ::2] = 2 * points[:, ::2] - 0.5
+        return self.slab.project(points)
+
+    def near_best(self, count: int) -> Array:
+        noise = self.rng.normal(size=(len(self.best), count)) * np.geomspace(0.02, 0.6, count)
+        return self.slab.project((self.best + noise).astype(np.float32))
+
+    def run(self, points: Array, steps: int, rate: float) -> Array:
+        """One decay, which speeds up if it would outlast the limit. Returns the best few points."""
+        began = self.course.elapsed()
+        left = self.course.rules.time_limit - began
+        if left <= 0 and self.best_cost < math.inf:
+            return points
+        mean, square = np.zeros_like(points), np.zeros_like(points)
+        kept, kept_costs, due = points.copy(), np.full(points.shape[1], np.inf), 1
+        for step in itertools.count(1):
+            costs, gradient = self.landscape.evaluate(points)
+            better = costs < kept_costs
+            np.copyto(kept, points, where=better)
+            np.copyto(kept_costs, costs, where=better)
+            late = (self.course.elapsed() - began) / left if left > 0 else 1.0
+            phase = max(step / steps, late)
+            if step == due or phase >= 1:
+                self._hand_in(kept[:, [kept_costs.argmin()]])
+                due += min(step, 25)
+            if phase >= 1:
+                break
+            gradient = self.slab.tangent(points, gradient) + _TINY
+            mean += (1 - _MOMENTUM) * (gradient - mean)
+            square += (1 - _MEMORY) * (gradient * gradient - square)
+            spread = np.sqrt(square)
+            spread += _FLOOR * spread.mean(axis=0)
+            bias = math.sqrt(1 - _MEMORY**step) / (1 - _MOMENTUM**step)
+            scales = rate * bias * (1 + math.cos(math.pi * phase)) / 2 / spread
+            # Projecting in Adam's own metric keeps the true optima as the fixed points.
+            points = self.slab.project(points - scales * mean, scales)
+        return kept[:, np.argsort(kept_costs)[:_POLISHED]]
+
+    def _hand_in(self, point: Array) -> None:
+        point = self.slab.project(point.astype(float))
+        cost = float(self.landscape.evaluate(point)[0][0])
+        if cost < self.best_cost:
+            self.best, self.best_cost = point, cost
+            inputs = self.landscape.lower + self.landscape.width * point[:, 0]
+            self.course.offer(np.append(inputs, np.nan)[self._chosen])
