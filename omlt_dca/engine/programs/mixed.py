@@ -138,11 +138,14 @@ def _outer_approximation(
     choice = start
     for _ in range(TANGENT_ROUNDS):
         if choice is not None:
-            tried.add(np.rint(choice[integer]).astype(int).tobytes())
             fixed = ConvexSolver(with_fixed(program, integer, choice), journal).solve(program.cost)
             if fixed.status is Status.OPTIMAL:
+                tried.add(np.rint(choice[integer]).astype(int).tobytes())
                 points.append(fixed.x)
                 best = min([fixed.x] if best is None else [best, fixed.x], key=program.value)
+            elif choice is not start:  # a degenerate QP failed, so cut off the MILP's own point
+                points.append(choice)
+                best = min([choice] if best is None else [best, choice], key=program.value)
         master = branch(_tangents(program, points), None)
         if master.status is Status.INFEASIBLE and (best is None or np.isfinite(cutoff)):
             return replace(master, x=best)
@@ -159,7 +162,7 @@ def _outer_approximation(
 
 
 def _tangents(program: Program, points: list[Array]) -> Program:
-    """The LP in (x, t), with t >= r0 r - r0^2 / 2 for each residual r and its value r0 at a point."""
+    """The LP in (x, t), with t >= r0 r - r0^2 / 2 for each residual r and its r0 at a point."""
     squares = program.squares
     assert squares is not None
     count = len(squares.offset)

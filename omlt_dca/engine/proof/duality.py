@@ -8,11 +8,13 @@ import numpy as np
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.programs import simplex
 from omlt_dca.engine.programs.program import Program, Status
+from omlt_dca.engine.proof.relaxation import with_ceilings
 from omlt_dca.network.bounds import ROUNDING
-from omlt_dca.network.graph import Array
-from omlt_dca.network.matrices import SMALL_MATRIX
+from omlt_dca.network.graph import Array, Matrix
 
-_PRIMAL_SIMPLEX = 4
+# Up to this size, a dense product takes less time than the call of a sparse one.
+DENSE_ENTRIES = 2**15
+_PRIMAL_SIMPLEX = 4  # a new cost leaves the last basis feasible
 
 
 @dataclass(frozen=True)
@@ -28,14 +30,12 @@ class BoundingLp:
 
     def __init__(self, program: Program) -> None:
         self.program, self.cost, self.upper = program, program.cost, program.upper
-        rows = program.rows
-        self._transposed = rows.T.toarray() if np.prod(rows.shape) < 8 * SMALL_MATRIX else rows.T
-        self._magnitudes = abs(self._transposed)
+        self._transpose()
         self._highs = simplex.load(
             program,
             presolve="off",
             primal_feasibility_tolerance=tolerances.FEASIBLE / 10,
-            simplex_iteration_limit=10_000 + 100 * sum(rows.shape),
+            simplex_iteration_limit=10_000 + 100 * sum(program.rows.shape),
         )
 
     def set_cost(self, cost: Array) -> None:
@@ -49,6 +49,14 @@ class BoundingLp:
         lower, self.upper = self.program.lower, upper
         self._highs.changeColsBounds(len(changed), changed, lower[changed], upper[changed])
 
+    def add_rows(self, rows: Matrix, ceilings: Array) -> None:
+        floors = np.full(len(ceilings), -np.inf)
+        self._highs.addRows(
+            len(floors), floors, ceilings, rows.nnz, rows.indptr, rows.indices, rows.data
+        )
+        self.program = with_ceilings(self.program, rows, ceilings)
+        self._transpose()
+
     def solve(self, seconds: float) -> Bound:
         status = simplex.run(self._highs, seconds)
         if status is Status.INFEASIBLE:  # a ray bounds the cost 0 above 0
@@ -60,6 +68,11 @@ class BoundingLp:
         solution = self._highs.getSolution()
         x = np.array(solution.col_value)
         return Bound(self._dual_value(self.cost, np.array(solution.row_dual), x), x)
+
+    def _transpose(self) -> None:
+        rows = self.program.rows
+        self._transposed = rows.T.toarray() if np.prod(rows.shape) <= DENSE_ENTRIES else rows.T
+        self._magnitudes = abs(self._transposed)
 
     def _dual_value(self, cost: Array, duals: Array, x: Array) -> float:
         program = self.program

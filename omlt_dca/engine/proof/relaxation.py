@@ -11,9 +11,9 @@ from scipy import sparse
 
 from omlt_dca.engine.programs.program import Program
 from omlt_dca.engine.proof.goal import Goal
-from omlt_dca.network.bounds import interval_bounds
+from omlt_dca.network.bounds import interval_bounds, product_bounds
 from omlt_dca.network.derivatives import Affine, linearise
-from omlt_dca.network.graph import Array, Matrix
+from omlt_dca.network.graph import Array, Matrix, Network
 from omlt_dca.network.propagation import Enclosure
 
 Box = tuple[Array, Array]
@@ -55,6 +55,15 @@ class Relaxation:
         hulls = _picks(y, v_max / size, width) + _picks(v, y_max / size, width)
         return with_ceilings(self.program, hulls, y_max * v_max / size)
 
+    def with_epigraphs(self) -> Program:
+        """The hulls' LP, with a last variable t >= 0 in the cost in place of each square."""
+        program = self.with_hulls()
+        if program.squares is None:
+            return program
+        ends = product_bounds(program.squares.matrix, program.lower, program.upper)
+        largest = abs(np.array(ends) + program.squares.offset).max(axis=0)
+        return _with_columns(program, np.ones(len(largest)), 0, 1 + largest**2)
+
     def with_binaries(self) -> Program:
         """With y <= y_max b and v <= v_max (1 - b). The binaries b come last."""
         y, v, y_max, v_max = self._pairs()
@@ -70,11 +79,16 @@ class Relaxation:
         return y, v, self.program.upper[y], self.program.upper[v]
 
 
-def neuron_bounds(goal: Goal, box: Box) -> Box:
-    """Bounds on every neuron's input that hold on the whole box."""
-    network = goal.problem.network
+def neuron_intervals(network: Network, box: Box) -> Box:
     bounds = interval_bounds(network, *box)
     low, high = (np.concatenate([[], *(bounds[s][k] for s in network.neurons)]) for k in (0, 1))
+    return low, high
+
+
+def _neuron_bounds(goal: Goal, box: Box) -> Box:
+    """They use no rows: a stable neuron is dropped, so its sign must hold on the whole box."""
+    network = goal.problem.network
+    low, high = neuron_intervals(network, box)
 
     def least(slopes: Array, levels: Array, boxes: Array) -> Array:
         goal.ledger.check()
@@ -88,7 +102,7 @@ def neuron_bounds(goal: Goal, box: Box) -> Box:
 def relax(goal: Goal, box: Box, margin: float) -> Relaxation:
     """The rows may be missed by `margin`."""
     problem, model = goal.problem, goal.problem.model
-    low, high = neuron_bounds(goal, box)
+    low, high = _neuron_bounds(goal, box)
     neurons = np.flatnonzero((low < 0) & (high > 0))
     inputs, signals = linearise(problem.network, low >= 0, neurons, dense=problem.dense)
     n, count, first = model.n_variables, len(neurons), 1 + model.n_residuals
@@ -153,7 +167,7 @@ def _with_rows(program: Program, rows: Matrix, floor: Array, ceiling: Array) -> 
     )
 
 
-def _with_columns(program: Program, cost: Array, lower: float, upper: float) -> Program:
+def _with_columns(program: Program, cost: Array, lower: float, upper: Array | float) -> Program:
     width, squares = len(program.cost) + len(cost), program.squares
     return replace(
         program,

@@ -68,13 +68,14 @@ class Screen:
         rounding = ROUNDING * abs(centre)
         in_z = slopes / np.where(radius > 0, radius, 1)
         offset = levels - cutoff - (in_z * centre).sum(axis=1)
+        cut = np.column_stack([in_z, offset])
         return Verdict(
             np.where(empty, np.inf, bounds),
             centre + radius * low - rounding,
             centre + radius * high + rounding,
             centre - radius * np.sign(slopes),
             (_blame(enclosure, weights) + SLOPE_SHARE * abs(slopes)) * (high - low),
-            np.column_stack([in_z, offset]),
+            cut / np.maximum(abs(cut).max(axis=1, keepdims=True), 1),  # multiples would compound
         )
 
     def _sides(self, enclosure: Enclosure) -> Cuts:

@@ -6,7 +6,7 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.proof.exact import Limits, solve_exactly
 from omlt_dca.engine.proof.frontier import Boxes, Frontier, joined
 from omlt_dca.engine.proof.goal import Goal
-from omlt_dca.engine.proof.relaxation import Box, neuron_bounds
+from omlt_dca.engine.proof.relaxation import Box, neuron_intervals
 from omlt_dca.engine.proof.screening import Screen, Verdict
 from omlt_dca.network.graph import Array
 from omlt_dca.network.propagation import Enclosure
@@ -15,34 +15,41 @@ from omlt_dca.network.propagation import Enclosure
 BATCH_ENTRIES = 2**15
 # The frontier's share of memory, in bytes.
 MEMORY = 2**29
-# A box that this many splits of each variable did not simplify lies on kinks, and goes to HiGHS.
-
-STALLS = 2
-LEAF_NEURONS, LEAF_STALLS = 0, 1
-# HiGHS takes about as long for a small box as propagation takes for this many.
-LEAF_COST = 100
+# The fixed work of a batch, and the work of a small box's exact solve, in boxes.
+BATCH_COST, LEAF_COST = 30, 100
+# Descents on the off chance begin after this much work, and then grow rarer.
+FIRST_TRY = 500
 
 
 class Tree:
-    """`work` counts the boxes that were bounded."""
+    """Bounds the whole box as it is made. `work` is counted in boxes."""
 
     def __init__(self, goal: Goal, box: Box, limits: Limits) -> None:
         self.goal, self.limits, self.screen = goal, limits, Screen(goal)
-        self.low, self.high = neuron_bounds(goal, box)
-        self.undecided = int(((self.low < 0) & (self.high > 0)).sum())
+        self.low, self.high = neuron_intervals(goal.problem.network, box)
         self.frontier, self.stuck = Frontier(), Frontier()
-        self.work = self._next_try = 0
-        self._most_stalls = STALLS * int((box[0] < box[1]).sum())
+        self.work, self._next_try = 0, FIRST_TRY
+        # A box that a split of each variable did not simplify lies on kinks, and is solved exactly.
+        self._most_stalls = max(int((box[0] < box[1]).sum()), 3)
         root = Boxes(
             *(np.array([-np.inf]), box[0][None], box[1][None]),
             _packed(self.low[None], self.high[None]),
-            *(np.zeros((1, len(box[0]) + 1)), np.array([self.undecided]), np.zeros(1, dtype=int)),
+            *(
+                np.zeros((1, len(box[0]) + 1)),
+                np.array([len(self.low) + 1]),
+                np.zeros(1, dtype=int),
+            ),
         )
         self._most_open = MEMORY // (2 * sum(field.nbytes for field in root))
-        self.frontier.push(root)
+        self._advance(root)
+
+    @property
+    def undecided(self) -> int:
+        """How many neurons are of unknown sign on the whole box."""
+        return int(((self.low < 0) & (self.high > 0)).sum())
 
     def grow(self, most_work: float) -> Box | None:
-        """Returns a box around all that is left undecided, or None if nothing is."""
+        """Returns a box around all that is left open, or None if nothing is. Call it once."""
         goal, frontier = self.goal, self.frontier
         batch = max(BATCH_ENTRIES // max(len(self.low), 32), 1)
         while frontier.bound < goal.cutoff and not goal.met:
@@ -50,14 +57,17 @@ class Tree:
                 break
             goal.ledger.check()
             boxes = frontier.pop(batch)
-            self._branch(self._bound(boxes.take(boxes.bounds < goal.cutoff)))
-            goal.report(min(frontier.bound, self.stuck.bound))
+            self._advance(boxes.take(boxes.bounds < goal.cutoff))
         left = [part.pop(part.size) for part in (frontier, self.stuck) if part.bound < goal.cutoff]
         if not left:
             return None
         rest = joined(left)
         rest = rest.take(rest.bounds < goal.cutoff)
         return rest.lower.min(axis=0), rest.upper.max(axis=0)
+
+    def _advance(self, boxes: Boxes) -> None:
+        self._branch(*self._bound(boxes))
+        self.goal.report(min(self.frontier.bound, self.stuck.bound))
 
     def _bound(self, boxes: Boxes) -> tuple[Boxes, Array]:
         """The boxes that survive, made smaller, and how much each variable is to blame."""
@@ -67,7 +77,9 @@ class Tree:
         high = np.where(signs[:, count:], np.minimum(self.high, 0), self.high)
         enclosure = Enclosure(problem.network, (boxes.lower, boxes.upper), low, high)
         verdict = self.screen(enclosure, boxes.cut)
-        self.work += len(low)
+        if not self.work:
+            self.low, self.high = low[0], high[0]
+        self.work += len(low) + BATCH_COST
         self._try_points(verdict, enclosure.centre)
         lower, upper = np.fmax(boxes.lower, verdict.lower), np.fmin(boxes.upper, verdict.upper)
         integer, margin = problem.model.integer, tolerances.CONTRADICTION
@@ -91,20 +103,15 @@ class Tree:
             z := points[:, np.where(gains, costs, np.inf).argmin()]
         ):
             goal.descend(z)
-        elif self.work > self._next_try + LEAF_COST:
+        elif self.work > self._next_try:
             self._next_try = int(1.5 * self.work)
             goal.descend(
                 points[:, (violations if goal.seeking else problem.merit(points)).argmin()]
             )
 
-    def _branch(self, bounded: tuple[Boxes, Array]) -> None:
-        boxes, blame = bounded
+    def _branch(self, boxes: Boxes, blame: Array) -> None:
         widths = boxes.upper - boxes.lower
-        leaves = (
-            (boxes.stalls > self._most_stalls)
-            | ((boxes.undecided <= LEAF_NEURONS) & (boxes.stalls > LEAF_STALLS))
-            | ~widths.any(axis=1)
-        )
+        leaves = (boxes.stalls > self._most_stalls) | ~widths.any(axis=1)
         for place in np.flatnonzero(leaves):
             self._solve_leaf(boxes.take(slice(place, place + 1)))
         boxes, blame, widths = boxes.take(~leaves), blame[~leaves], widths[~leaves]
@@ -120,7 +127,7 @@ class Tree:
     def _solve_leaf(self, leaf: Boxes) -> None:
         if leaf.bounds[0] >= self.goal.cutoff:
             return
-        # Once the leaves outweigh the boxes, one MILP over all of them is the better way.
+        # Once one leaf has failed, the rest wait for the exact solve of all that is left.
         if not self.goal.met and not self.stuck.size:
             self.work += LEAF_COST
             bound = solve_exactly(self.goal, (leaf.lower[0], leaf.upper[0]), self.limits)

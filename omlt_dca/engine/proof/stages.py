@@ -1,4 +1,4 @@
-"""The order of a proof: one pass of propagation, the search, boxes if they suit, then HiGHS."""
+"""The order of a proof: one pass of propagation, the search, boxes if they suit, then neurons."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,17 +19,18 @@ from omlt_dca.engine.settings import Settings
 SEARCH_SHARE = 0.25
 # Up to this many neurons, the proof finds a missed optimum sooner than a full search would.
 SMALL_NETWORK, FEW_STARTS = 400, 16
-# Splitting beats the MILP up to about this many variables, and this many integer assignments.
+# Splitting beats branching on neurons up to about this many variables and integer assignments.
 SPLIT_VARIABLES, SPLIT_ASSIGNMENTS = 16, 64
-# The MILP's work doubles with about this many more neurons of unknown sign. Splitting may use as
-# much, counted in boxes, before it hands over.
-DOUBLING, BASE_BOXES = 6, 100
+# An exact solve's work doubles with about this many more neurons of unknown sign. Splitting may
+# use as much, counted in boxes, before it hands over.
+DOUBLING, BASE_BOXES = 6, 30
 # Beyond this many entries, HiGHS neither gets anywhere nor keeps to a time limit.
 MOST_ENTRIES = 2e7
-# Cuts are dense, so propagation over the rows stops at this many rows times columns.
-MOST_CUT_ENTRIES = 1e6
+# Propagation treats the rows one by one, so with more of them an LP is the better first step.
+MOST_ROWS = 64
 # What a solve that was asked for no proof may spend, when it found no feasible point.
-BRIEF, BRIEF_NEURONS = Limits(boxes=2000, neurons=40, nodes=200, branches=64), 200
+BRIEF = Limits(boxes=2000, neurons=32, nodes=400, programs=32)
+BRIEF_NEURONS, BRIEF_ENTRIES = 200, 1e5
 
 _INFEASIBLE = "bounds on the networks exclude every point that the rows allow"
 _UNBOUNDED_INPUTS = (
@@ -47,24 +48,25 @@ _TOO_FINE = (
 
 def prove(ledger: Ledger, settings: Settings, search: Callable[[Settings], None]) -> None:
     """Search, then go on until the gap is closed or no point is left."""
-    problem, bounding = ledger.problem, Goal(ledger, settings.rel_gap)
-    if _can_propagate(problem, problem.box):
+    problem = ledger.problem
+    if _can_propagate(problem, problem.box) and not problem.model.plain_rows.all():
         with ledger.phase("proof"):
-            if not problem.model.plain_rows.all():
-                _reject(Tree(Goal(ledger), problem.box, Limits()).grow(1) is None, ledger)
+            _reject(Tree(Goal(ledger), problem.box, Limits()).grow(0) is None, ledger)
     _search_briefly(ledger, settings, search)
     with ledger.phase("proof"):
         if ledger.best is None:
             _reject(_exhaust(Goal(ledger), Limits()), ledger)
-        if ledger.best and (not problem.has_cost or _exhaust(bounding, Limits())):
-            bounding.report(np.inf)
+        if ledger.best and not problem.has_cost:
+            ledger.bound, ledger.gap_closed = ledger.cost, True
+        elif ledger.best and _exhaust(goal := Goal(ledger, settings.rel_gap), Limits()):
+            goal.report(np.inf)
     if not ledger.gap_closed:
         ledger.remarks.append(_obstacle(problem))
 
 
 def settle_feasibility(ledger: Ledger) -> None:
     """After a search that found no point: find one or prove that there is none, if that is easy."""
-    if ledger.problem.unstable.sum() <= BRIEF_NEURONS and _entries(ledger.problem) <= 1e6:
+    if ledger.problem.unstable.sum() <= BRIEF_NEURONS and _entries(ledger.problem) <= BRIEF_ENTRIES:
         with ledger.phase("proof"):
             _reject(_exhaust(Goal(ledger), BRIEF), ledger)
 
@@ -100,7 +102,7 @@ def _exhaust(goal: Goal, limits: Limits) -> bool:
         box = _closed(goal, box)
     if _can_propagate(problem, box):
         tree = Tree(goal, box, limits)
-        most = BASE_BOXES * 2 ** min(tree.undecided / DOUBLING, 60) if _splits(problem, box) else 1
+        most = BASE_BOXES * 2 ** min(tree.undecided / DOUBLING, 60) if _splits(problem, box) else 0
         rest = tree.grow(min(most, limits.boxes))
         if rest is None:
             return True
@@ -122,9 +124,7 @@ def _closed(goal: Goal, box: Box) -> Box:
 
 
 def _can_propagate(problem: Problem, box: Box) -> bool:
-    model = problem.model
-    small = len(model.row_lower) * model.n_columns <= MOST_CUT_ENTRIES
-    return bool(small and np.isfinite(box).all())
+    return len(problem.model.row_lower) <= MOST_ROWS and bool(np.isfinite(box).all())
 
 
 def _splits(problem: Problem, box: Box) -> bool:

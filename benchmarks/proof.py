@@ -1,0 +1,213 @@
+"""Time to a proof, beside OMLT's Big-M formulation with HiGHS, each on one thread."""
+
+import argparse
+import logging
+import re
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from omlt.neuralnet import ReluBigMFormulation
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
+
+from benchmarks.generated import exact_optimum, forward, generate
+from benchmarks.problems import SHARED, box_model, mlp, paper_case, random_layers
+from benchmarks.report import publish, table
+from omlt_dca import ComplementarityReluFormulation, load_onnx
+
+GAP = 1e-4
+# How far HiGHS's own optimum of a generated model can be trusted, in the objective's unit.
+ORACLE_ERROR = 1e-7
+ZOO = SHARED / "onnx-zoo" / "public"
+SOLVERS = {"dca": ComplementarityReluFormulation, "highs": ReluBigMFormulation}
+QUIET = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
+
+
+def paper(name: str, total: float | None, formulation: Any) -> Any:
+    network, case = paper_case(name)
+    return box_model(network, total or case["total"], formulation=formulation)
+
+
+def random_family(sizes: list[int], formulation: Any) -> Any:
+    network = load_onnx(mlp(random_layers([*sizes, 1])), lower=0, upper=1)
+    return box_model(network, sign=-1, formulation=formulation)
+
+
+def with_output_row(sizes: list[int], kind: str, formulation: Any) -> Any:
+    """Minimise one output, with another at or above the level that one sample in ten reaches."""
+    layers = random_layers([*sizes, 2], seed=1)
+    model = box_model(load_onnx(mlp(layers), lower=-1, upper=1), formulation=formulation)
+    samples = forward(layers, np.random.default_rng(0).uniform(-1, 1, (1000, sizes[0])))
+    level, y = float(np.quantile(samples[:, 1], 0.9)), list(model.nn.outputs.values())
+    model.row = pyo.Constraint(expr=y[1] == level if kind == "equality" else y[1] >= level)
+    model.cost.set_value(y[0])
+    return model
+
+
+def zoo(network: str, case: str, widen: float, pair: tuple[int, int], formulation: Any) -> Any:
+    """Minimise the difference of two outputs, on a property's box made `widen` times wider."""
+    text = (ZOO / f"{case}.vnnlib").read_text()
+    low, high = (
+        np.array(re.findall(rf"{sign} X_\d+ ([^)]+)", text), float) for sign in (">=", "<=")
+    )
+    spare = (widen - 1) * (high - low) / 2
+    loaded = load_onnx(ZOO / f"{network}.onnx", lower=low - spare, upper=high + spare)
+    model = box_model(loaded, formulation=formulation)
+    y = list(model.nn.outputs.values())
+    model.cost.set_value(y[pair[0]] - y[pair[1]])
+    return model
+
+
+PROBLEMS: dict[str, Callable[[Any], Any]] = {
+    "`pjm5`": partial(paper, "pjm5", None),
+    **{f"`pjm5`, total {total}": partial(paper, "pjm5", total) for total in (1.0, 2.2)},
+    **{
+        f"random {n}, {depth} x {width}": partial(random_family, [n, *[width] * depth])
+        for n, depth, width in [(3, 3, 20), (5, 2, 20), (5, 2, 30), (10, 2, 20), (30, 2, 20)]
+    },
+    "random 4, 2 x 25, output threshold": partial(with_output_row, [4, 25, 25], "threshold"),
+    "random 4, 2 x 25, output equality": partial(with_output_row, [4, 25, 25], "equality"),
+    "random 20, 2 x 15, output threshold": partial(with_output_row, [20, 15, 15], "threshold"),
+    "`reach_vdp`": partial(zoo, "reach_vdp", "reach_vdp_0", 1, (0, 1)),
+    "`rl_cartpole`": partial(zoo, "rl_cartpole", "rl_cartpole_case_unsafe_0", 5, (0, 1)),
+    "`rl_dubinsrejoin`": partial(zoo, "rl_dubinsrejoin", "rl_dubinsrejoin_case_safe_0", 1, (0, 1)),
+    "`mnistfc_256x2`": partial(zoo, "mnistfc_256x2", "mnistfc_prop_0_0.03", 0.5, (8, 3)),
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    build: float
+    solve: float
+    proven: bool
+    objective: float | None
+    bound: float | None
+
+
+def run(problem: Callable[[Any], Any], solver: str, seconds: float) -> Run:
+    """Handing the model to HiGHS counts as building. Reading it counts against our solve."""
+    logging.getLogger("pyomo.core").setLevel(logging.ERROR)  # OMLT starts its inputs out of bounds
+    began = time.perf_counter()
+    model = problem(SOLVERS[solver])
+    built = time.perf_counter()
+    results = SolverFactory(solver).solve(
+        model, rel_gap=GAP, threads=1, time_limit=seconds, **QUIET
+    )
+    ended = time.perf_counter()
+    solve = (
+        results.timing_info.timer.get_total_time("optimize") if solver == "highs" else ended - built
+    )
+    proven = results.solution_status is SolutionStatus.optimal
+    return Run(ended - began - solve, solve, proven, *_ends(results))
+
+
+def _ends(results: Any) -> list[float | None]:
+    ends = results.incumbent_objective, results.objective_bound
+    return [end if end is not None and np.isfinite(end) else None for end in ends]
+
+
+def time_to_proof(seconds: float) -> str:
+    for solver in SOLVERS:  # so that no problem pays for imports
+        run(PROBLEMS["`pjm5`"], solver, seconds)
+    rows, ratios = [], []
+    for name, problem in PROBLEMS.items():
+        ours, peer = runs = [run(problem, solver, seconds) for solver in SOLVERS]
+        if (
+            ours.proven
+            and peer.proven
+            and not np.isclose(ours.objective, peer.objective, 2 * GAP, 2e-6)
+        ):
+            raise AssertionError(f"The two optima of {name} differ: {ours} and {peer}")
+        ratios.append(peer.solve / ours.solve)
+        solves = [f"{r.solve:.2f}" if r.proven else f"over {seconds:g}" for r in runs]
+        builds = [f"{r.build:.2f}" for r in runs]
+        rows.append([name, _number(ours.objective), *solves, f"{ratios[-1]:.1f}", *builds])
+        print(*rows[-1], file=sys.stderr)
+    rows.append(
+        ["Geometric mean", "", "", "", f"**{statistics.geometric_mean(ratios):.1f}**", "", ""]
+    )
+    header = [
+        "Problem",
+        "Optimum",
+        "dca, s",
+        "Big-M, s",
+        "Speed-up",
+        "Build dca, s",
+        "Build Big-M, s",
+    ]
+    return table(header, rows)
+
+
+def gap_left(seconds: float) -> str:
+    with ProcessPoolExecutor(len(SOLVERS)) as pool:
+        runs = list(
+            pool.map(partial(run, partial(paper, "ieee118", None), seconds=seconds), SOLVERS)
+        )
+    rows = [
+        [name, _number(r.objective), _number(r.bound), _gap(r)]
+        for name, r in zip(("dca", "Big-M with HiGHS"), runs, strict=True)
+    ]
+    return table([f"After {seconds:g} s", "Best value", "Bound", "Relative gap"], rows)
+
+
+def _number(value: float | None) -> str:
+    return "none" if value is None else f"{value:.6g}"
+
+
+def _gap(found: Run) -> str:
+    if found.objective is None or found.bound is None:
+        return "infinite"
+    return f"{(found.objective - found.bound) / abs(found.objective):.3g}"
+
+
+def fault(seed: int) -> str | None:
+    """What is wrong with the proof of one generated model, if anything."""
+    optimum = exact_optimum(generate(seed, ReluBigMFormulation))
+    model = generate(seed, ComplementarityReluFormulation)
+    # One start leaves some optima for the proof to find.
+    results = SolverFactory("dca").solve(model, rel_gap=0, starts=1, **QUIET)
+    if (results.termination_condition is TerminationCondition.provenInfeasible) != (
+        optimum is None
+    ):
+        return f"{results.termination_condition.name}, but the optimum is {optimum}"
+    if optimum is None:
+        return None
+    if results.solution_status is not SolutionStatus.optimal:
+        return f"not proven: {results.extra_info.message}"
+    if model.goal.sense * (results.objective_bound - optimum) > ORACLE_ERROR * model.unit:
+        return f"the bound {results.objective_bound} cuts off the optimum {optimum}"
+    return None
+
+
+def check_bounds(models: int) -> None:
+    faults = [f"seed {seed}: {found}" for seed in range(models) if (found := fault(seed))]
+    if faults:
+        raise SystemExit("\n".join(faults))
+    print(f"All {models} generated models were proven, and no bound cuts off an optimum.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--ieee118", action="store_true", help="the gap left after 10 minutes")
+    choice.add_argument("--check", type=int, metavar="N", help="check N generated models' bounds")
+    parser.add_argument("--seconds", type=float, help="the limit for each solve: 60, or 600")
+    arguments = parser.parse_args()
+    if arguments.check:
+        check_bounds(arguments.check)
+    elif arguments.ieee118:
+        publish("proof-ieee118", gap_left(arguments.seconds or 600))
+    else:
+        publish("proof", time_to_proof(arguments.seconds or 60))
+
+
+if __name__ == "__main__":
+    main()
