@@ -36,8 +36,7 @@ def train(
     """
     _check(history, fit, hidden, members, steps)
     inputs, domain, target = history.inputs, Domain.of(history), FITS[fit](history)
-    centre, scale = (domain.upper + domain.lower) / 2, (domain.upper - domain.lower) / 2
-    scale[scale == 0] = 1
+    centre, scale = _scaling(domain, len(history.sites), fit)
     scaled, scores = (inputs - centre) / scale, target.encode(history)
     order = np.random.default_rng(seed).permutation(len(inputs))
     held, used = np.split(order, [int(np.ceil(_HELD_OUT * len(order)))])
@@ -72,6 +71,15 @@ def _check(history: History, fit: str, hidden: Sequence[int], members: int, step
         )
     if not 1 <= steps <= MAX_STEPS:
         raise ValueError(f"Ask for 1 to {MAX_STEPS:,} steps, not {steps:,}.")
+
+
+def _scaling(domain: Domain, sites: int, fit: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each input runs from -1 to 1. In the paper's fit, all loads share one scale from 0 to 1."""
+    centre, scale = (domain.upper + domain.lower) / 2, (domain.upper - domain.lower) / 2
+    if fit == "plain":
+        centre[:sites] = domain.lower[:sites].min()
+        scale[:sites] = domain.upper[:sites].max() - centre[0]
+    return centre, np.where(scale > 0, scale, 1)
 
 
 def _forward(layers: Layers, values: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ def sampled_case() -> Case:
 
 
 def large_surrogate(effort: Effort) -> Surrogate:
-    return paper_surrogate(sampled_case(), 12_500, [200] * 5, 8_000, effort)[0]
+    return paper_surrogate(sampled_case(), 12_500, [200] * 5, 5_000, effort)[0]
 
 
 def large_study(surrogate: Surrogate, effort: Effort) -> list[LargeCase]:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 from omlt.neuralnet import ReluBigMFormulation
+from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from omlt_dca.datacenter.cases import load_case
@@ -14,6 +15,8 @@ from omlt_dca.datacenter.paper.runs import Effort, Run, paper_surrogate, run_pap
 from omlt_dca.datacenter.surrogate import Surrogate
 
 MULTIPLES = (0.001, 0.01, 0.1, 1, 5, 20)  # of the chosen penalty
+_ITERATION_LIMIT = 20_000
+_PROVEN = 1e-8  # well inside the 1e-6 to which DCA is compared
 _SAMPLED_FROM, _LOWER, _TOTAL = 0.7, 0.8, 0.9  # shares of the nominal load
 
 
@@ -32,7 +35,7 @@ def small_studies(effort: Effort) -> list[SmallStudy]:
     """The paper's text takes its shares of the MW. The authors' run took them of scaled inputs."""
     case = load_case("pjm5")
     sampled = replace(case, lower=_SAMPLED_FROM * case.upper)
-    surrogate, history = paper_surrogate(sampled, 10_000, [50, 50], 20_000, effort)
+    surrogate, history = paper_surrogate(sampled, 10_000, [50, 50], 10_000, effort)
     studies = []
     for reading, zero in (("as written", 0.0), ("as run", history.loads.min())):
         lower, typical = (zero + share * (case.upper - zero) for share in (_LOWER, _TOTAL))
@@ -42,13 +45,17 @@ def small_studies(effort: Effort) -> list[SmallStudy]:
 
 def _study(reading: str, surrogate: Surrogate, demand: Demand, effort: Effort) -> SmallStudy:
     model = partial(ChargeModel, surrogate, demand.polytope(), [None], output="charge")
-    exact = SolverFactory("highs").solve(model(formulation=ReluBigMFormulation).pyomo, rel_gap=1e-9)
+    with LoggingIntercept(module="pyomo.core"):  # OMLT warns of its own start values
+        big_m = model(formulation=ReluBigMFormulation).pyomo
+    exact = SolverFactory("highs").solve(big_m, rel_gap=_PROVEN)
     default = model().solve(seed=effort.seed).incumbent_objective
     start = np.random.default_rng(effort.seed).uniform(demand.lower, demand.upper)
-    limit = 5 * effort.iteration_limit  # these iterations are cheap, and there are few runs
-    rho = run_paper_method(model(), start, None, limit, effort.seed).rho
+    limit = _ITERATION_LIMIT // effort.shrink
+    chosen = run_paper_method(model(), start, None, limit, effort.seed)
     runs = {
-        multiple: run_paper_method(model(), start, multiple * rho, limit, effort.seed)
+        multiple: chosen
+        if multiple == 1
+        else run_paper_method(model(), start, multiple * chosen.rho, limit, effort.seed)
         for multiple in MULTIPLES
     }
     return SmallStudy(reading, demand.total, exact.incumbent_objective, default, runs)

@@ -1,0 +1,54 @@
+"""Rerun the paper's two studies from scratch, and draw its four figures.
+
+It needs the 'keras' and 'plots' extras.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from omlt_dca.cli.command import Report
+from omlt_dca.cli.grid_options import add_seed, count
+
+EXAMPLE = "omlt-dca reproduce --output figures"
+
+_QUICK = {"cases": 2, "iteration_limit": 100, "shrink": 40}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--output", default="figures", metavar="FOLDER", help="for the figures (default: figures)")
+    add("--cases", type=count, help="baselines in the 118-bus study (default: 50)")
+    add("--iteration-limit", type=count, metavar="N", help="of a 118-bus run (default: 20000)")
+    add("--quick", action="store_true", help="a trial with few samples, cases and iterations")
+    add_seed(parser)
+
+
+def run(arguments: argparse.Namespace) -> Report:
+    from omlt_dca.datacenter.paper.runs import Effort
+    from omlt_dca.datacenter.paper.summary import reproduce
+
+    options = dict(_QUICK) if arguments.quick else {}
+    for name in ("cases", "iteration_limit", "seed"):
+        if getattr(arguments, name) is not None:
+            options[name] = getattr(arguments, name)
+    found = reproduce(Path(arguments.output), Effort(**options))
+    lines = [*map(_small, found["pjm5"]), _large(found["ieee118"]), *found["figures"]]
+    return Report(found, "\n".join(lines))
+
+
+def _small(study: dict[str, Any]) -> str:
+    chosen = study["chosen"]
+    return (
+        f"5-bus, limits {study['reading']}: Big-M proves ${study['big_m_charge']:,.2f}. "
+        f"The paper's method is off by {chosen['gap']:.1e} of that after {chosen['iterations']:,} "
+        f"iterations, and the default method by {study['default_gap']:.1e}."
+    )
+
+
+def _large(study: dict[str, Any]) -> str:
+    return (
+        f"118-bus: no worse than the baseline in {study['no_worse']} of {study['cases']} cases, "
+        f"with a median saving of {study['median_saving']:.1%}. {study['converged']} runs "
+        f"converged, and the median run took {study['median_iterations']:,.0f} iterations."
+    )

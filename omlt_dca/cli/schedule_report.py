@@ -1,0 +1,107 @@
+"""A schedule as JSON, as text and as a CSV file."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from omlt_dca._tables import write_table
+from omlt_dca.cli.command import ExitCode, Report
+from omlt_dca.datacenter.day_scheduling import DaySchedule
+from omlt_dca.datacenter.outcome import Priced, Schedule
+
+REPORT_FORMAT = 1
+
+
+def report(result: Schedule | DaySchedule, sites: Sequence[str]) -> Report:
+    if isinstance(result, Schedule):
+        after, before, rows = _hour(result), _hour(result.baseline), _site_rows(result, sites)
+    else:
+        after, before, rows = _day(result.hours), _day(result.baseline), _hour_rows(result, sites)
+    data = {"format": REPORT_FORMAT, "sites": list(sites), **after}
+    data |= {"market_calls": result.market_calls, "interrupted": result.interrupted}
+    data |= {"baseline": before, "saving": vars(result.saving)}
+    text = "\n".join([*_aligned(rows), "", *_summary(data)])
+    return Report(data, text, ExitCode.INTERRUPTED if result.interrupted else ExitCode.OK)
+
+
+def write_schedule(result: Schedule | DaySchedule, sites: Sequence[str], path: str) -> None:
+    hours: Sequence[Priced] = [result] if isinstance(result, Schedule) else result.hours
+    rows = [
+        [number, site, float(hour.allocation[at]), None if hour.prices is None else hour.prices[at]]
+        for number, hour in enumerate(hours, 1)
+        for at, site in enumerate(sites)
+    ]
+    write_table(path, ["hour", "site", "mw", "price"], rows)
+
+
+def _hour(hour: Priced) -> dict[str, Any]:
+    return {
+        "allocation_mw": hour.allocation,
+        "prices": hour.prices,
+        "predicted_charge": hour.predicted_charge,
+        "predicted_range": hour.predicted_range,
+        "checked_charge": hour.checked_charge,
+    }
+
+
+def _day(hours: list[Priced]) -> dict[str, Any]:
+    checked = all(hour.prices is not None for hour in hours)
+    return {
+        "allocation_mw": [hour.allocation for hour in hours],
+        "prices": [hour.prices for hour in hours] if checked else None,
+        "predicted_charge": sum(hour.predicted_charge for hour in hours),
+        "predicted_range": [sum(hour.predicted_range[end] for hour in hours) for end in (0, 1)],
+        "checked_charge": sum(hour.charge for hour in hours) if checked else None,
+    }
+
+
+def _site_rows(result: Schedule, sites: Sequence[str]) -> list[list[Any]]:
+    loads, before, prices = result.allocation, result.baseline.allocation, result.prices
+    rows: list[list[Any]] = [["site", "baseline MW", "MW", "$/MWh", "charge $"]]
+    for at, site in enumerate(sites):
+        money = [None, None] if prices is None else [prices[at], prices[at] * loads[at]]
+        rows.append([site, before[at], loads[at], *money])
+    return [*rows, ["total", before.sum(), loads.sum(), "", result.checked_charge]]
+
+
+def _hour_rows(result: DaySchedule, sites: Sequence[str]) -> list[list[Any]]:
+    rows: list[list[Any]] = [["hour", "baseline MW", "MW", *sites, "charge $"]]
+    for number, (before, hour) in enumerate(zip(result.baseline, result.hours, strict=True), 1):
+        loads = hour.allocation
+        rows.append(
+            [str(number), before.allocation.sum(), loads.sum(), *loads, hour.checked_charge]
+        )
+    return rows
+
+
+def _aligned(rows: list[list[Any]]) -> list[str]:
+    cells = [
+        [cell if isinstance(cell, str) else "-" if cell is None else f"{cell:,.2f}" for cell in row]
+        for row in rows
+    ]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in cells]
+
+
+def _summary(data: dict[str, Any]) -> list[str]:
+    saving, calls = data["saving"], data["market_calls"]
+    how = "checked against the market"
+    if not saving["checked"]:
+        how = f"predicted, between {_dollars(saving['low'])} and {_dollars(saving['high'])}"
+    lines = [
+        f"Charge:   {_charge(data)}",
+        f"Baseline: {_charge(data['baseline'])}",
+        f"Saving:   {_dollars(saving['dollars'])}, {how} ({calls} market call{'s' * (calls != 1)})",
+    ]
+    if data["checked_charge"] is not None and data["baseline"]["checked_charge"] is None:
+        lines.append("The grid cannot serve the baseline, so the market gave it no price.")
+    return lines + ["Interrupted: this is the best schedule so far."] * data["interrupted"]
+
+
+def _charge(plan: dict[str, Any]) -> str:
+    predicted = f"{_dollars(plan['predicted_charge'])} predicted"
+    checked = plan["checked_charge"]
+    return predicted if checked is None else f"{_dollars(checked)} checked, {predicted}"
+
+
+def _dollars(amount: float) -> str:
+    return f"{'-' * (amount < 0)}${abs(amount):,.2f}"
