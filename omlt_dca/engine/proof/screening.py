@@ -102,6 +102,8 @@ class Screen:
         elif len(limits):
             hardest = sides.excess().argmax(axis=1)
             seeds, offsets = side_seeds[hardest], -limits[hardest]
+        else:  # no row to bound: a negative constant excludes nothing
+            offsets -= 1
         if len(limits):
             multipliers = cuts.absorb(*enclosure.planes(seeds, boxes), boxes)[2][:, : len(limits)]
             seeds, offsets = seeds + multipliers @ side_seeds, offsets - multipliers @ limits
