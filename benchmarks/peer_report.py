@@ -128,6 +128,6 @@ def _pace(results: Results, seconds: float) -> str:
     missed = ", ".join(name for name, (time, _) in pairs.items() if time is None)
     return (
         f"In geometric mean over {len(pairs)} problems, dca reaches the value that projected "
-        f"gradient has after {seconds:g} s in {ours:.2g} s, or 1/{seconds / ours:.0f} of that time. "
-        f"Projected gradient itself first has it after {theirs:.2g} s."
+        f"gradient has after {seconds:g} s in {ours:.2g} s, or 1/{seconds / ours:.0f} of that "
+        f"time. Projected gradient itself first has it after {theirs:.2g} s."
     ) + (f" dca never reaches it on {missed}, counted as {seconds:g} s." if missed else "")

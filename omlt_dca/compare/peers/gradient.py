@@ -12,14 +12,22 @@ from omlt_dca.compare.course import Course
 from omlt_dca.compare.peers.landscape import Landscape
 from omlt_dca.network.graph import Array
 
-# (starts, steps, rate in box widths). Short runs come first, for an early answer. No one rate is
-# best on every network, so the later runs take turns.
-_OPENING = (8, 40, 0.2), (32, 150, 0.2), (64, 300, 0.1)
-_CYCLE = (64, 1000, 0.3), (512, 200, 0.05), (32, 3000, 0.15), (256, 300, 0.2), (32, 3000, 0.6)
+# (starts, steps, rate in box widths, momentum). Short runs come first, for an early answer. In
+# sweeps over the benchmark's networks, rates near the box's whole width found the best basins, as
+# annealing would, and wide inputs liked less momentum. None won everywhere, so they take turns.
+_OPENING = (8, 40, 0.3, 0.7), (16, 300, 1.0, 0.7), (32, 300, 0.6, 0.9)
+_CYCLE = (
+    (32, 1000, 1.5, 0.7),
+    (256, 300, 0.2, 0.9),
+    (64, 1000, 0.6, 0.9),
+    (16, 3000, 3.0, 0.7),
+    (256, 300, 1.0, 0.8),
+    (32, 3000, 0.6, 0.7),
+)
 # The runs' best points go on with smaller rates, since one decay stops short of the vertex.
 _POLISH_RATES = 1e-2, 3e-4, 1e-5
 _POLISHED = 4
-_MOMENTUM, _MEMORY = 0.9, 0.99  # Adam's betas
+_MEMORY = 0.99  # Adam's second beta
 _FLOOR = 1e-3  # of a start's mean scale: keeps the projection's metric within float32's reach
 _TINY = 1e-15  # added to gradients, whose averages would otherwise decay into slow denormals
 
@@ -28,13 +36,13 @@ def descend(course: Course) -> str:
     search = _Search(course, Landscape(course.referee))
     course.start()
     runs = 0
-    for starts, steps, rate in itertools.chain(_OPENING, itertools.cycle(_CYCLE)):
+    for starts, steps, rate, momentum in itertools.chain(_OPENING, itertools.cycle(_CYCLE)):
         if runs and course.elapsed() >= course.rules.time_limit:
             break
         runs += 1
-        points = search.run(search.draw(starts), steps, rate)
+        points = search.run(search.draw(starts), steps, rate, momentum)
         if runs > len(_OPENING):  # hop from the best point so far to the basins around it
-            points = np.hstack([points, search.run(search.near_best(32), steps // 2, rate / 3)])
+            points = np.hstack([points, search.run(search.near_best(32), steps // 2, rate / 5)])
         for small in _POLISH_RATES:
             points = search.run(points, steps // 2, small)
     return f"{runs} restart(s)."
@@ -58,7 +66,7 @@ class _Search:
         noise = self.rng.normal(size=(len(self.best), count)) * np.geomspace(0.02, 0.6, count)
         return self.slab.project((self.best + noise).astype(np.float32))
 
-    def run(self, points: Array, steps: int, rate: float) -> Array:
+    def run(self, points: Array, steps: int, rate: float, momentum: float = 0.9) -> Array:
         """One decay, which speeds up if it would outlast the limit. Returns the best few points."""
         began = self.course.elapsed()
         left = self.course.rules.time_limit - began
@@ -79,11 +87,11 @@ class _Search:
             if phase >= 1:
                 break
             gradient = self.slab.tangent(points, gradient) + _TINY
-            mean += (1 - _MOMENTUM) * (gradient - mean)
+            mean += (1 - momentum) * (gradient - mean)
             square += (1 - _MEMORY) * (gradient * gradient - square)
             spread = np.sqrt(square)
             spread += _FLOOR * spread.mean(axis=0)
-            bias = math.sqrt(1 - _MEMORY**step) / (1 - _MOMENTUM**step)
+            bias = math.sqrt(1 - _MEMORY**step) / (1 - momentum**step)
             scales = rate * bias * (1 + math.cos(math.pi * phase)) / 2 / spread
             # Projecting in Adam's own metric keeps the true optima as the fixed points.
             points = self.slab.project(points - scales * mean, scales)
