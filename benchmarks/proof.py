@@ -28,6 +28,7 @@ GAP = 1e-4
 ORACLE_ERROR = 1e-7
 ZOO = SHARED / "onnx-zoo" / "public"
 SOLVERS = {"dca": ComplementarityReluFormulation, "highs": ReluBigMFormulation}
+ENDINGS = TerminationCondition.convergenceCriteriaSatisfied, TerminationCondition.maxTimeLimit
 QUIET = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
 
 
@@ -68,7 +69,7 @@ def zoo(network: str, case: str, widen: float, pair: tuple[int, int], formulatio
 
 PROBLEMS: dict[str, Callable[[Any], Any]] = {
     "`pjm5`": partial(paper, "pjm5", None),
-    **{f"`pjm5`, total {total}": partial(paper, "pjm5", total) for total in (1.0, 2.2)},
+    **{f"`pjm5`, total {total}": partial(paper, "pjm5", total) for total in (1.66, 1.87)},
     **{
         f"random {n}, {depth} x {width}": partial(random_family, [n, *[width] * depth])
         for n, depth, width in [(3, 3, 20), (5, 2, 20), (5, 2, 30), (10, 2, 20), (30, 2, 20)]
@@ -102,9 +103,9 @@ def run(problem: Callable[[Any], Any], solver: str, seconds: float) -> Run:
         model, rel_gap=GAP, threads=1, time_limit=seconds, **QUIET
     )
     ended = time.perf_counter()
-    solve = (
-        results.timing_info.timer.get_total_time("optimize") if solver == "highs" else ended - built
-    )
+    solve = results.timing_info.highs_time if solver == "highs" else ended - built
+    if results.termination_condition not in ENDINGS:
+        raise RuntimeError(f"{solver} ended with {results.termination_condition.name}")
     proven = results.solution_status is SolutionStatus.optimal
     return Run(ended - began - solve, solve, proven, *_ends(results))
 
@@ -115,7 +116,8 @@ def _ends(results: Any) -> list[float | None]:
 
 
 def time_to_proof(seconds: float) -> str:
-    for solver in SOLVERS:  # so that no problem pays for imports
+    # No problem should pay for imports. HiGHS's first run fixes its threads for the whole process.
+    for solver in reversed(SOLVERS):
         run(PROBLEMS["`pjm5`"], solver, seconds)
     rows, ratios = [], []
     for name, problem in PROBLEMS.items():

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 
-from omlt_dca.engine.blas import one_blas_thread
 from omlt_dca.engine.convex_model import solve_without_networks
 from omlt_dca.engine.journal import Reason, Step, Stop
 from omlt_dca.engine.ledger import Ledger
@@ -14,6 +13,7 @@ from omlt_dca.engine.problem import Problem, prepare
 from omlt_dca.engine.proof.stages import prove, settle_feasibility
 from omlt_dca.engine.search import search
 from omlt_dca.engine.settings import Settings
+from omlt_dca.engine.threads import single_threaded
 from omlt_dca.network.graph import Array
 
 
@@ -26,7 +26,7 @@ def solve(
 ) -> tuple[Ledger, Stop]:
     """What was found, and why the solve ended. `start` is NaN where the user gave no value."""
     paper = settings.method == "paper"
-    with one_blas_thread():
+    with single_threaded():
         began = time.perf_counter()
         problem = prepare(model, start, every_neuron=paper)
         ledger = Ledger(model, problem, deadline, lambda step: on_step(problem, step))
@@ -52,7 +52,7 @@ def _solve_with_networks(
 ) -> None:
     method = solve_as_published if settings.method == "paper" else search
     if settings.rel_gap is not None:
-        prove(ledger, settings, lambda chosen: method(problem, chosen, start, ledger))
+        prove(ledger, settings, start, method)
         return
     method(problem, settings, start, ledger)
     if ledger.best is None and method is search:

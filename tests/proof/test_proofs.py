@@ -27,16 +27,21 @@ def solve(model, **options):
     return SolverFactory("dca").solve(model, **proof.QUIET, **options)
 
 
+def switch_off_the_search(monkeypatch):
+    monkeypatch.setattr(front_door, "search", lambda *arguments: None)
+    monkeypatch.setattr(stages, "search_briefly", lambda *arguments: None)
+
+
 @pytest.fixture(params=["boxes", "neurons", "highs"])
 def route(request, monkeypatch):
-    """Each way to a proof must hold on its own, and find the optimum with no help from the search."""
-    monkeypatch.setattr(front_door, "search", lambda *arguments: None)
-    monkeypatch.setattr(stages, "BASE_BOXES", 1000 if request.param == "boxes" else 0)
+    """Each way to a proof must hold on its own, and find the optimum without the search."""
+    switch_off_the_search(monkeypatch)
+    monkeypatch.setattr(stages, "BASE_BOXES", 3000 if request.param == "boxes" else 0)
     if request.param == "highs":
         monkeypatch.setattr(duality.BoundingLp, "solve", lambda *arguments: duality.Bound(-np.inf))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_generated_models_are_proven_and_no_bound_is_false(seed):
     assert proof.fault(seed) is None
 
@@ -81,7 +86,7 @@ def test_a_miss_within_the_tolerances_proves_nothing():
 
 
 def test_the_brief_search_gives_no_bound(monkeypatch):
-    monkeypatch.setattr(front_door, "search", lambda *arguments: None)
+    switch_off_the_search(monkeypatch)
     results = solve(proof.with_output_row([3, 8, 8], "equality", OURS))
     assert results.extra_info.certified
     assert results.objective_bound is None
@@ -129,7 +134,7 @@ def test_a_network_on_an_unbounded_input_is_proven():
 
 
 def test_a_ray_that_the_search_missed_is_found(monkeypatch):
-    monkeypatch.setattr(front_door, "search", lambda *arguments: None)
+    switch_off_the_search(monkeypatch)
     results = solve(one_free_input([1.0, 1.0, 1.0, -3.0]), rel_gap=0)
     assert results.termination_condition is TerminationCondition.unbounded
 

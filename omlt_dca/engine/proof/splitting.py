@@ -11,8 +11,8 @@ from omlt_dca.engine.proof.screening import Screen, Verdict
 from omlt_dca.network.graph import Array
 from omlt_dca.network.propagation import Enclosure
 
-# Neurons times boxes in one batch.
-BATCH_ENTRIES = 2**15
+# Neurons times boxes: in a full batch, and in one that Python's overhead outweighs.
+BATCH_ENTRIES, FREE_ENTRIES, LEAST_WIDTH = 2**15, 2**10, 32
 # The frontier's share of memory, in bytes.
 MEMORY = 2**29
 # The fixed work of a batch, and the work of a small box's exact solve, in boxes.
@@ -27,6 +27,7 @@ class Tree:
     def __init__(self, goal: Goal, box: Box, limits: Limits) -> None:
         self.goal, self.limits, self.screen = goal, limits, Screen(goal)
         self.low, self.high = neuron_intervals(goal.problem.network, box)
+        self._width = max(len(self.low), LEAST_WIDTH)
         self.frontier, self.stuck = Frontier(), Frontier()
         self.work, self._next_try = 0, FIRST_TRY
         # A box that a split of each variable did not simplify lies on kinks, and is solved exactly.
@@ -51,7 +52,7 @@ class Tree:
     def grow(self, most_work: float) -> Box | None:
         """Returns a box around all that is left open, or None if nothing is. Call it once."""
         goal, frontier = self.goal, self.frontier
-        batch = max(BATCH_ENTRIES // max(len(self.low), 32), 1)
+        batch = max(BATCH_ENTRIES // self._width, 1)
         while frontier.bound < goal.cutoff and not goal.met:
             if self.work >= most_work or frontier.size > self._most_open:
                 break
@@ -114,15 +115,14 @@ class Tree:
         leaves = (boxes.stalls > self._most_stalls) | ~widths.any(axis=1)
         for place in np.flatnonzero(leaves):
             self._solve_leaf(boxes.take(slice(place, place + 1)))
-        boxes, blame, widths = boxes.take(~leaves), blame[~leaves], widths[~leaves]
-        integer = self.goal.problem.model.integer
         blame = np.where(blame.any(axis=1, keepdims=True), blame, widths)
-        chosen = np.where(widths > 0, np.where(integer, np.inf, blame), -1).argmax(axis=1)
-        split = np.arange(len(integer)) == chosen[:, None]
-        middle = (boxes.lower + boxes.upper) / 2
-        below = np.where(split, np.where(integer, np.floor(middle), middle), boxes.upper)
-        above = np.where(split, np.where(integer, np.floor(middle) + 1, middle), boxes.lower)
-        self.frontier.push(joined([boxes._replace(upper=below), boxes._replace(lower=above)]))
+        boxes, blame = boxes.take(~leaves), blame[~leaves]
+        integer = self.goal.problem.model.integer
+        boxes, blame = _halved(boxes, blame, integer)
+        # A batch of a few small boxes costs as much as one of many, so split those again.
+        while len(blame) and (self.frontier.size + len(blame)) * self._width <= FREE_ENTRIES:
+            boxes, blame = _halved(boxes, blame, integer)
+        self.frontier.push(boxes)
 
     def _solve_leaf(self, leaf: Boxes) -> None:
         if leaf.bounds[0] >= self.goal.cutoff:
@@ -133,6 +133,18 @@ class Tree:
             bound = solve_exactly(self.goal, (leaf.lower[0], leaf.upper[0]), self.limits)
             leaf = leaf._replace(bounds=np.maximum(leaf.bounds, bound))
         self.stuck.push(leaf.take(leaf.bounds < self.goal.cutoff))
+
+
+def _halved(boxes: Boxes, blame: Array, integer: Array) -> tuple[Boxes, Array]:
+    """Split each box along an integer variable, or else along the one that is most to blame."""
+    moving = boxes.lower < boxes.upper
+    chosen = np.where(moving, np.where(integer, np.inf, blame), -1).argmax(axis=1)
+    split = moving & (np.arange(len(integer)) == chosen[:, None])
+    middle = (boxes.lower + boxes.upper) / 2
+    below = np.where(split, np.where(integer, np.floor(middle), middle), boxes.upper)
+    above = np.where(split, np.where(integer, np.floor(middle) + 1, middle), boxes.lower)
+    halves = joined([boxes._replace(upper=below), boxes._replace(lower=above)])
+    return halves, np.tile(np.where(split, blame / 2, blame), (2, 1))
 
 
 def _packed(low: Array, high: Array) -> Array:

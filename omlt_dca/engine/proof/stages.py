@@ -1,8 +1,5 @@
 """The order of a proof: one pass of propagation, the search, boxes if they suit, then neurons."""
 
-from collections.abc import Callable
-from dataclasses import replace
-
 import numpy as np
 
 from omlt_dca.engine.journal import Reason, Stop
@@ -10,20 +7,18 @@ from omlt_dca.engine.ledger import Ledger
 from omlt_dca.engine.problem import Problem
 from omlt_dca.engine.proof.exact import Limits, solve_exactly
 from omlt_dca.engine.proof.goal import Goal
+from omlt_dca.engine.proof.incumbent import Search, search_briefly
 from omlt_dca.engine.proof.relaxation import Box, relax
 from omlt_dca.engine.proof.splitting import Tree
 from omlt_dca.engine.proof.tightening import Tightener
 from omlt_dca.engine.settings import Settings
+from omlt_dca.network.graph import Array
 
-# The search's share of a time limit.
-SEARCH_SHARE = 0.25
-# Up to this many neurons, the proof finds a missed optimum sooner than a full search would.
-SMALL_NETWORK, FEW_STARTS = 400, 16
 # Splitting beats branching on neurons up to about this many variables and integer assignments.
 SPLIT_VARIABLES, SPLIT_ASSIGNMENTS = 16, 64
 # An exact solve's work doubles with about this many more neurons of unknown sign. Splitting may
-# use as much, counted in boxes, before it hands over.
-DOUBLING, BASE_BOXES = 6, 30
+# use about as much, counted in boxes and divided by the variables, before it hands over.
+DOUBLING, BASE_BOXES = 6, 300
 # Beyond this many entries, HiGHS neither gets anywhere nor keeps to a time limit.
 MOST_ENTRIES = 2e7
 # Propagation treats the rows one by one, so with more of them an LP is the better first step.
@@ -46,13 +41,13 @@ _TOO_FINE = (
 )
 
 
-def prove(ledger: Ledger, settings: Settings, search: Callable[[Settings], None]) -> None:
+def prove(ledger: Ledger, settings: Settings, start: Array, search: Search) -> None:
     """Search, then go on until the gap is closed or no point is left."""
     problem = ledger.problem
     if _can_propagate(problem, problem.box) and not problem.model.plain_rows.all():
         with ledger.phase("proof"):
             _reject(Tree(Goal(ledger), problem.box, Limits()).grow(0) is None, ledger)
-    _search_briefly(ledger, settings, search)
+    search_briefly(ledger, settings, start, search)
     with ledger.phase("proof"):
         if ledger.best is None:
             _reject(_exhaust(Goal(ledger), Limits()), ledger)
@@ -76,23 +71,6 @@ def _reject(exhausted: bool, ledger: Ledger) -> None:
         raise Stop(Reason.INFEASIBLE, _INFEASIBLE)
 
 
-def _search_briefly(ledger: Ledger, settings: Settings, search: Callable[[Settings], None]) -> None:
-    problem, deadline = ledger.problem, ledger.deadline
-    if settings.starts is None and (
-        problem.unstable.sum() <= SMALL_NETWORK or not problem.has_cost
-    ):
-        settings = replace(settings, starts=FEW_STARTS)
-    if np.isfinite(deadline):
-        ledger.deadline -= (1 - SEARCH_SHARE) * max(ledger.remaining(), 0)
-    try:
-        search(settings)
-    except Stop as stop:
-        if stop.reason is not Reason.TIME_LIMIT:
-            raise
-    finally:
-        ledger.deadline = deadline
-
-
 def _exhaust(goal: Goal, limits: Limits) -> bool:
     """Whether it was shown that no point lies below the cut-off."""
     problem = goal.problem
@@ -102,8 +80,7 @@ def _exhaust(goal: Goal, limits: Limits) -> bool:
         box = _closed(goal, box)
     if _can_propagate(problem, box):
         tree = Tree(goal, box, limits)
-        most = BASE_BOXES * 2 ** min(tree.undecided / DOUBLING, 60) if _splits(problem, box) else 0
-        rest = tree.grow(min(most, limits.boxes))
+        rest = tree.grow(min(_allowance(problem, box, tree.undecided), limits.boxes))
         if rest is None:
             return True
         box = rest
@@ -127,10 +104,13 @@ def _can_propagate(problem: Problem, box: Box) -> bool:
     return len(problem.model.row_lower) <= MOST_ROWS and bool(np.isfinite(box).all())
 
 
-def _splits(problem: Problem, box: Box) -> bool:
+def _allowance(problem: Problem, box: Box, undecided: int) -> float:
+    """The work that splitting gets."""
     widths, integer = box[1] - box[0], problem.model.integer
-    few_integers = np.log1p(widths[integer]).sum() <= np.log(SPLIT_ASSIGNMENTS + 0.5)
-    return bool(few_integers and (widths[~integer] > 0).sum() <= SPLIT_VARIABLES)
+    variables = int((widths[~integer] > 0).sum())
+    if variables > SPLIT_VARIABLES or np.log1p(widths[integer]).sum() > np.log(SPLIT_ASSIGNMENTS):
+        return 0
+    return BASE_BOXES / max(variables, 1) * 2 ** min(undecided / DOUBLING, 60)
 
 
 def _entries(problem: Problem) -> int:
