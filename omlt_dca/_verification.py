@@ -46,6 +46,7 @@ def verify(
     path: str, property_path: str, outputs: list[str] | None, time_limit: float, **options: Any
 ) -> Verdict:
     """`options` go to each solve."""
+    deadline = time.time() + time_limit
     claim, network = read_property(property_path), load_onnx(path, outputs=outputs)
     sizes = network.network.n_inputs, network.network.n_outputs
     if (claim.n_inputs, claim.n_outputs) != sizes:
@@ -55,7 +56,7 @@ def verify(
         )
     prover = _Prover(network, _input_types(path), dict(enumerate(claim.cases)), options)
     try:
-        prover.work(time.time() + time_limit)
+        prover.work(deadline)
     except _Refuted as found:
         return Verdict("sat", "onnxruntime confirms the counterexample.", *found.args)
     except KeyboardInterrupt:

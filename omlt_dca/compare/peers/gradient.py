@@ -15,10 +15,10 @@ from omlt_dca.network.graph import Array
 # (starts, steps, rate in box widths, momentum). Short runs come first, for an early answer. In
 # sweeps over the benchmark's networks, rates near the box's whole width found the best basins, as
 # annealing would, and wide inputs liked less momentum. None won everywhere, so they take turns.
-_OPENING = (8, 40, 0.3, 0.7), (16, 300, 1.0, 0.7), (32, 300, 0.6, 0.9)
+_OPENING = (8, 40, 0.3, 0.7), (16, 300, 1.0, 0.7), (32, 300, 0.6, 0.9), (128, 150, 0.1, 0.9)
 _CYCLE = (
     (32, 1000, 1.5, 0.7),
-    (256, 300, 0.2, 0.9),
+    (512, 200, 0.1, 0.9),
     (64, 1000, 0.6, 0.9),
     (16, 3000, 3.0, 0.7),
     (256, 300, 1.0, 0.8),
