@@ -8,7 +8,7 @@ from omlt_dca.engine.scout import Schedule
 # Beyond this many variables, a descent costs more than scouting a whole round.
 FEW_VARIABLES = 60
 # The work of one start's step, in multiplications, below which Python's own overhead is larger.
-TINY, MEDIUM, LARGE = 20_000, 400_000, 1_500_000
+TINY, SMALL, MEDIUM, LARGE = 20_000, 100_000, 400_000, 1_500_000
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Effort:
     explore: Schedule  # for all of them
     refine: Schedule  # for the best few
     refined: int
+    descents: int  # at most, from those
     cheap_descents: bool
     patience: int  # rounds without a gain before the default search ends
     most_rounds: int
@@ -35,7 +36,8 @@ def plan(problem: Problem, soft_rows: bool) -> Effort:
         Schedule(80 if soft_rows or not few else 50, 0.6, 1),
         Schedule(50 if few else 200, 0.8 if few else 0.9, 1 if few else 2),
         max(2, starts // 8),
+        4 if few else 1,
         few,
         2 if work < MEDIUM else 1,
-        12 if few else 6,
+        12 if few else 6 if work < SMALL else 3,
     )

@@ -8,7 +8,7 @@ import numpy as np
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.condensed import Iterate
 from omlt_dca.engine.dca import is_complementary, run_dca
-from omlt_dca.engine.journal import Candidate, Journal, Reason, Stop
+from omlt_dca.engine.journal import Journal, Reason, Stop
 from omlt_dca.engine.ledger import Ledger
 from omlt_dca.engine.penalty import LEAST_PENALTY, Penalty, rho_unit, threshold
 from omlt_dca.engine.plain import nearest_point
@@ -35,6 +35,7 @@ ARRIVED = 1e-4
 class PaperRule:
     """Stop when f stops falling. If y'v is not yet 0 then, raise rho, step back and go on."""
 
+    subproblem: Subproblem
     penalty: Penalty
     tolerance: float
     raises_left: int
@@ -43,10 +44,14 @@ class PaperRule:
     def __post_init__(self) -> None:
         self.previous = np.inf  # the start is no solution of a sub-problem, so f may rise from it
         self.anchors: deque[Array] = deque(maxlen=STEP_BACK)
+        self.steps = 0
 
     def next_anchor(self, iterate: Iterate, penalised: float) -> Array | None:
         fall, self.previous = self.previous - penalised, penalised
         self.anchors.append(iterate.a)
+        self.steps += 1
+        if self.steps.bit_count() == 1:
+            _reject_ray(self.subproblem)
         if fall > self.tolerance or self.tolerance == 0:
             return iterate.a
         if is_complementary(iterate) or not self.raises_left:
@@ -65,19 +70,22 @@ def solve_as_published(problem: Problem, settings: Settings, start: Array, ledge
         if rho is None:
             ledger.rho_bar, rho = rho_bar, max(MARGIN * rho_bar, LEAST_PENALTY * rho_unit(problem))
     tolerance = TOLERANCE if settings.tolerance is None else settings.tolerance / problem.units.cost
-    rule = PaperRule(Penalty.published(problem, rho), tolerance, MOST_RAISES * (not settings.rho))
+    subproblem, raises = (
+        Subproblem(problem, ledger, start, None),
+        0 if settings.rho else MOST_RAISES,
+    )
+    rule = PaperRule(subproblem, Penalty.published(problem, rho), tolerance, raises)
     with ledger.phase("dca"):
-        subproblem = Subproblem(problem, ledger, start, None)
         last = run_dca(subproblem, problem.neuron_inputs(start), rule)
-    if isinstance(last, Iterate) and not is_complementary(last):
-        remedy = "Raise rho, or leave it out" if settings.rho else "The model may be infeasible"
+    too_low = isinstance(last, Iterate) and not is_complementary(last)
+    if too_low and settings.rho:
         ledger.remarks.append(
-            f"The penalty rho = {rule.penalty.rho:.6g} is too low: DCA ended at a point that is "
-            f"not complementary. {remedy}."
+            f"The penalty rho = {settings.rho:.6g} is too low: DCA ended at a point that is not "
+            "complementary. Raise rho, or leave it out."
         )
-    elif isinstance(last, Iterate) or last is Status.UNBOUNDED:
-        with ledger.phase("regions"):
-            _certify(problem, subproblem.z, ledger)
+        return
+    with ledger.phase("regions"):
+        _certify(problem, subproblem.z, ledger)
 
 
 def _algorithm_2(
@@ -98,17 +106,22 @@ def _algorithm_2(
     return z, threshold(problem, region) if isinstance(region, Iterate) else 0.0
 
 
+def _reject_ray(subproblem: Subproblem) -> None:
+    """DCA would follow an unbounded region for ever, in small steps."""
+    problem, model = subproblem.problem, subproblem.problem.model
+    if not np.isfinite(model.upper - model.lower).all():
+        region = Subproblem(problem, subproblem.journal, subproblem.z, None).restricted()
+        if region is Status.UNBOUNDED:
+            raise Stop(Reason.UNBOUNDED)
+
+
 def _certify(problem: Problem, z: Array, ledger: Ledger) -> None:
     """Grade DCA's end point, without letting the finish find a different answer."""
     aside = Journal(ledger.deadline)
-    try:
-        found: Candidate | None = walk(problem, z, aside)
-    except Stop as stop:
-        if stop.reason is not Reason.TIME_LIMIT or ledger.remaining() <= 0:
-            raise
-        found = None
+    found = walk(problem, z, aside)
     ledger.failures += aside.failures
-    if found and found.cost >= problem.evaluate(z)[0] - ARRIVED:
+    cost, violation = problem.evaluate(z)
+    if found and (found.cost >= cost - ARRIVED or violation > tolerances.FEASIBLE):
         ledger.conclude(found)
     elif found:
         ledger.remarks.append(

@@ -17,12 +17,12 @@ CLOSE_ENOUGH = 1e-5
 class Projection:
     """Works on the free variables. `rows` are the model's rows that it keeps."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, skipped: Array) -> None:
         model, free = problem.model, np.array(problem.order.free, dtype=int)
         copies = _copies(problem)
         known = np.zeros(model.n_columns, dtype=bool)
         known[: model.n_variables] = np.diff(copies.matrix.indptr) > 0
-        usable = np.flatnonzero(abs(model.rows.matrix) @ ~known == 0)
+        usable = np.setdiff1d(np.flatnonzero(abs(model.rows.matrix) @ ~known == 0), skipped)
         plain = model.rows.matrix[usable][:, : model.n_variables]
         matrix, offset = (plain @ copies.matrix).tocsr(), plain @ copies.offset
         taken, chosen = np.zeros(len(free), dtype=bool), []

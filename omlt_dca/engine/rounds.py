@@ -14,12 +14,12 @@ from omlt_dca.engine.integers import Rounder, improve_integers
 from omlt_dca.engine.journal import Candidate, Journal
 from omlt_dca.engine.problem import Problem
 from omlt_dca.engine.regions import walk
-from omlt_dca.engine.scout import Scout, Swarm
+from omlt_dca.engine.scout import Schedule, Scout, Swarm
 from omlt_dca.engine.settings import Settings
-from omlt_dca.engine.starts import draw_starts
+from omlt_dca.engine.starts import Starts, draw_starts
 from omlt_dca.network.graph import Array
 
-DESCENTS = 4
+FAILED_DESCENTS = 4
 # Scouted points this close, in the root mean square of the scaled variables, share a basin ...
 SAME_BASIN = 0.02
 # ... unless the new one is better by more than float32 explains.
@@ -27,6 +27,9 @@ NOISE = 1e-6
 REFINING_STRIDE = 0.03
 # Cheap descents also go to points this far behind the best, for the pool of other optima.
 NEAR_MISS = 0.01
+# One lucky descent must not make every later point look promising.
+MOST_HOPE = 0.05
+# Starts that look elsewhere when a model is solved again.
 GLANCE = 8
 
 
@@ -63,22 +66,24 @@ class Searcher:
             swarm = self._explore(task, journal)
             swarm = self._refine(swarm.keep(self._distinct(swarm)), journal)
             points = self.scout.points(swarm)
-        ranking = np.argsort(swarm.merit, kind="stable")
+        ranking = swarm.ranking()
         offer(problem, journal, points[:, ranking[0]])
-        solved, descents = set(old.solved), 0
+        solved = set(old.solved)
         for place in ranking:
             journal.check()
             z, merit = points[:, place], float(swarm.merit[place])
-            if descents == DESCENTS or not self._promising(merit, old, new):
+            failed = len(new.visited) - 2 * len(new.minima)
+            if len(new.minima) == self.effort.descents or failed == FAILED_DESCENTS:
                 break
-            if any(self._covers(*seen, z, merit) for seen in old.visited + new.visited):
+            if not self._promising(merit, old, new) or any(
+                self._covers(*seen, z, merit) for seen in old.visited + new.visited
+            ):
                 continue
-            descents += 1
             new.visited.append((z, merit))
             if found := self.descend(z, journal, solved):
                 new.minima.append(found)
                 new.visited.append((found.z, found.cost))
-                new.gains.append(merit - found.cost)
+                new.gains.append(min(merit - found.cost, MOST_HOPE))
         new.solved = solved - old.solved
         return new
 
@@ -102,14 +107,12 @@ class Searcher:
     def revisit(self, z: Array, journal: Journal) -> bool:
         """Descend from the answer to a like model. False if a glance elsewhere does better."""
         rng = np.random.default_rng(self.settings.seed)
-        points, strides, softness = draw_starts(self.problem, GLANCE, z[:, None][:, :0], rng)
-        points[:, 0], strides[0], softness[0] = z, 3 * REFINING_STRIDE, 0
-        points = np.column_stack(list(map(Rounder(self.problem, journal), points.T)))
+        starts = draw_starts(self.problem, GLANCE, z[:, None][:, :0], rng)
+        starts.keep_near(z, 3 * REFINING_STRIDE)
         best = self.finish(z, journal, set())
         with journal.phase("scout"), np.errstate(all="ignore"):
-            swarm = self.scout.swarm(points, strides, softness)
             brief = replace(self.effort.explore, steps=self.effort.explore.steps // 2)
-            swarm = self.scout.run(swarm, brief, journal, self.problem.model.integer)
+            swarm = self._with_whole_integers(starts, brief, journal)
         if best is None or swarm.merit[0] < best.cost - NOISE:
             best = self.finish(self.scout.points(swarm)[:, 0], journal, set()) or best
         return best is not None and swarm.merit.min() > best.cost - NEAR_MISS
@@ -118,24 +121,29 @@ class Searcher:
         problem, scout, integer = self.problem, self.scout, self.problem.model.integer
         rng = np.random.default_rng([self.settings.seed, task.number])
         elites = np.reshape([m.z for m in task.knowledge.minima], (-1, len(integer))).T
-        points, strides, softness = draw_starts(problem, task.starts, elites, rng)
+        starts = draw_starts(problem, task.starts, elites, rng)
         if task.given is not None:
-            points[:, 0] = problem.clip(np.where(np.isnan(task.given), points[:, 0], task.given))
-            strides[0], softness[0] = REFINING_STRIDE, 0
+            starts.keep_near(problem.clip(task.given), REFINING_STRIDE)
         if integer.any():
             # Every other start rounds the relaxation's end, and the rest round their own start.
-            half = scout.swarm(points, strides, softness).keep(np.s_[1::2])
+            half = scout.swarm(starts).keep(np.s_[1::2])
             relaxed = scout.points(scout.run(half, self.effort.explore, journal))
-            points[:, 1::2] = relaxed + integer[:, None] * rng.uniform(-0.45, 0.45, relaxed.shape)
-            points = np.column_stack(list(map(Rounder(problem, journal), points.T)))
-        swarm = scout.swarm(points, strides, softness)
-        return scout.run(swarm, self.effort.explore, journal, integer)
+            shake = integer[:, None] * rng.uniform(-0.45, 0.45, relaxed.shape)
+            starts.points[:, 1::2] = relaxed + shake
+        return self._with_whole_integers(starts, self.effort.explore, journal)
+
+    def _with_whole_integers(self, starts: Starts, schedule: Schedule, journal: Journal) -> Swarm:
+        integer = self.problem.model.integer
+        if integer.any():
+            rounded = list(map(Rounder(self.problem, journal), starts.points.T))
+            starts = replace(starts, points=np.column_stack(rounded))
+        return self.scout.run(self.scout.swarm(starts), schedule, journal, integer)
 
     def _distinct(self, swarm: Swarm) -> list[int]:
         """The best starts, one from each basin."""
         chosen: list[int] = []
         taken = np.zeros(len(swarm.merit), dtype=bool)
-        for place in np.argsort(swarm.merit, kind="stable"):
+        for place in swarm.ranking():
             if not taken[place] and len(chosen) < self.effort.refined:
                 chosen.append(place)
                 taken |= np.mean((swarm.x - swarm.x[:, [place]]) ** 2, axis=0) <= SAME_BASIN**2

@@ -11,17 +11,23 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from omlt_dca.engine.envelopes import Envelopes
 from omlt_dca.engine.journal import Journal
 from omlt_dca.engine.problem import Problem
 from omlt_dca.engine.projection import Projection
 from omlt_dca.engine.simulation import Simulation
+from omlt_dca.engine.starts import Starts
+from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
-from omlt_dca.network.matrices import SMALL_MATRIX
+from omlt_dca.network.matrices import SMALL_MATRIX, scale_columns, stack_rows
 
 MEMORY = 0.99
 # The slopes are exact for the last part of a run, from this share of its steps on.
 SHARP_FROM = 0.85
-FIRST_STIFFNESS, LAST_STIFFNESS = 1.0, 100.0
+# The rows' stiffness grows by this factor over a run.
+STIFFENING = 20.0
+# A row that is still missed by much is a dead end more often than a small debt.
+DOUBT = 1000.0
 MULTIPLIER_RATE = 0.1
 # A defined variable may stray this many box widths beyond its bounds before it is cut off.
 STRAY = 100.0
@@ -34,13 +40,22 @@ class Swarm:
     """One column for each start."""
 
     x: Array  # the free variables
-    stride: Array  # the first step length, as a share of the box
-    softness: Array  # the first width of a ReLU's slope, as a share of the neuron's spread
+    stride: Array
+    softness: Array
+    stiffness: Array
     multipliers: Array
-    merit: Array
+    merit: Array  # the cost, and what mending the soft rows is likely to add
+    missed: Array  # the sum of their violations
 
     def keep(self, chosen: Any) -> "Swarm":
         return Swarm(*(part[..., chosen] for part in vars(self).values()))
+
+    def ranking(self) -> list[int]:
+        """By turns the best merit and the best that meets the rows, in case the first never will."""
+        orders = [
+            np.argsort(self.merit + price * self.missed, kind="stable") for price in (0, DOUBT)
+        ]
+        return list(dict.fromkeys(np.column_stack(orders).ravel().tolist()))
 
 
 @dataclass(frozen=True)
@@ -51,39 +66,56 @@ class Schedule:
 
 
 class Scout:
+    """Its signals are the cost, the residuals, the envelopes' pieces, and then the soft rows."""
+
     def __init__(self, problem: Problem) -> None:
-        model, (lower, upper), (low, high) = problem.model, problem.box, problem.working
-        self.problem, self.project = problem, Projection(problem)
+        model, (low, high) = problem.model, problem.working
+        self.problem, self.envelopes = problem, Envelopes(problem)
+        self.project = Projection(problem, self.envelopes.rows)
         stray = STRAY * np.maximum(high - low, 1)
         self.simulation = Simulation(model, problem.order, low - stray, high + stray, np.float32)
         self.free = self.simulation.free
-        self.width = (high - low)[self.free, None].astype(np.float32)
+        self.width = _column((high - low)[self.free])
 
-        defining = [row for s in problem.order.steps if not isinstance(s, int) for row, _ in s]
-        rows = np.setdiff1d(np.arange(len(model.row_lower)), np.r_[defining, self.project.rows])
-        defined = np.setdiff1d(np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)), self.free)
-        self.first_row = 1 + model.n_residuals
-        signals = model.signals.rows(np.r_[: self.first_row, self.first_row + rows])
-        own = sparse.eye_array(model.n_variables, model.n_columns, format="csr")[defined]
-        matrix = sparse.vstack([signals.matrix, own], format="csr").astype(np.float32)
+        cost, pieces = model.signals.rows(slice(1 + model.n_residuals)), self.envelopes.pieces
+        rows, floor, ceiling = self._soft_rows()
+        inside = 0 if problem.has_cost else np.clip((ceiling - floor) / 2, 0, INSIDE)
+        self.floor, self.ceiling = _column(floor + inside), _column(ceiling - inside)
+        self.pieces = slice(len(cost.offset), len(cost.offset) + len(pieces.offset))
+        self.soft = slice(self.pieces.stop, None)
+        parts = [scale_columns(cost.matrix, self.envelopes.others), pieces.matrix, rows.matrix]
+        matrix = stack_rows(parts).astype(np.float32)
         self.read = np.unique(matrix.indices)
         matrix = matrix[:, self.read]
         small = matrix.shape[0] * matrix.shape[1] <= SMALL_MATRIX
         self.matrix = matrix.toarray() if small else matrix
         self.transpose = self.matrix.T
-        floor = np.r_[model.row_lower[rows], lower[defined]]
-        ceiling = np.r_[model.row_upper[rows], upper[defined]]
-        inside = 0 if problem.has_cost else np.clip((ceiling - floor) / 2, 0, INSIDE)
-        self.offset, self.floor, self.ceiling = (
-            np.clip(part, -1e30, 1e30).astype(np.float32)[:, None]
-            for part in (np.r_[signals.offset, 0 * defined], floor + inside, ceiling - inside)
+        self.offset = _column(np.r_[cost.offset, pieces.offset, rows.offset])
+
+    def _soft_rows(self) -> tuple[Affine, Array, Array]:
+        """The rows that nothing else keeps, and the bounds of the defined variables."""
+        model, (lower, upper), steps = (
+            self.problem.model,
+            self.problem.box,
+            self.problem.order.steps,
+        )
+        defining = [row for step in steps if not isinstance(step, int) for row, _ in step]
+        kept = np.r_[defining, self.project.rows, self.envelopes.rows]
+        rest = np.setdiff1d(np.arange(len(model.row_lower)), kept)
+        defined = np.setdiff1d(np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)), self.free)
+        own = sparse.eye_array(model.n_variables, model.n_columns, format="csr")[defined]
+        rows = model.rows.rows(rest)
+        return (
+            Affine(stack_rows([rows.matrix, own]), np.r_[rows.offset, np.zeros(len(defined))]),
+            np.r_[model.row_lower[rest], lower[defined]],
+            np.r_[model.row_upper[rest], upper[defined]],
         )
 
-    def swarm(self, points: Array, stride: Array, softness: Array) -> Swarm:
-        count = points.shape[1]
-        multipliers = np.zeros((len(self.floor), count), np.float32)
-        x, stride, softness = (a.astype(np.float32) for a in (points[self.free], stride, softness))
-        return Swarm(x, stride, softness, multipliers, np.full(count, np.inf))
+    def swarm(self, starts: Starts) -> Swarm:
+        parts = starts.points[self.free], starts.stride, starts.softness, starts.stiffness
+        x, stride, softness, stiffness = (part.astype(np.float32) for part in parts)
+        multipliers = np.zeros((len(self.floor), len(stride)), np.float32)
+        return Swarm(x, stride, softness, stiffness, multipliers, *np.zeros((2, len(stride))))
 
     def points(self, swarm: Swarm) -> Array:
         """All the variables of each start."""
@@ -104,7 +136,7 @@ class Scout:
             if journal.remaining() <= 0:
                 break
             done = step / schedule.steps
-            stiffness = FIRST_STIFFNESS * (LAST_STIFFNESS / FIRST_STIFFNESS) ** done
+            stiffness = swarm.stiffness * STIFFENING**done
             sharpness = 1 / (swarm.softness * max(0, 1 - done / SHARP_FROM) ** 2 + 1e-9)
             gradient = self.project.tangent(self._gradient(x, multipliers, stiffness, sharpness))
             mean += (gradient - mean) * max(1 - schedule.momentum, 1 / (step + 1))
@@ -112,31 +144,38 @@ class Scout:
             decay = ((1 + math.cos(math.pi * done)) / 2) ** schedule.decay
             metric = reach * decay / (np.sqrt(square) + 1e-12)
             x, push = self.project(x - metric * mean, metric, push)
-        return replace(swarm, x=x, multipliers=multipliers, merit=self._merit(x, multipliers))
+        return self._settle(replace(swarm, x=x, multipliers=multipliers))
 
     def _signals(self, state: Array) -> Array:
         return self.matrix @ state[self.read] + self.offset
 
-    def _gradient(self, x: Array, multipliers: Array, stiffness: float, sharpness: Array) -> Array:
+    def _gradient(self, x: Array, multipliers: Array, stiffness: Array, sharpness: Array) -> Array:
         """Of the augmented Lagrangian. It moves the multipliers a little, in place."""
         state, slopes = self.simulation.run(x, sharpness)
         weights = self._signals(state)
         weights[0] = 1
+        if len(self.envelopes.rows):
+            weights[self.pieces] = self.envelopes.weights(weights[self.pieces], sharpness)
         if len(multipliers):
-            shifted = weights[self.first_row :] + multipliers / stiffness
-            force = stiffness * (
-                shifted - np.minimum(np.maximum(shifted, self.floor), self.ceiling)
-            )
-            multipliers += MULTIPLIER_RATE * (force - multipliers)
-            weights[self.first_row :] = force
-        seed = np.zeros_like(state)
+            shifted = weights[self.soft] + multipliers / stiffness
+            weights[self.soft] = stiffness * (shifted - shifted.clip(self.floor, self.ceiling))
+            multipliers += MULTIPLIER_RATE * (weights[self.soft] - multipliers)
+        seed = np.zeros(state.shape, state.dtype)
         seed[self.read] = self.transpose @ weights
         return self.simulation.backward(slopes, seed)
 
-    def _merit(self, x: Array, multipliers: Array) -> Array:
-        """The cost, plus what mending the missed rows is likely to add."""
-        signals = self._signals(self.simulation.forward(x)).astype(float)
-        rows = signals[self.first_row :]
-        missed = abs(rows - np.clip(rows, self.floor, self.ceiling))
-        merit = self.problem.model.cost(signals) + ((1 + abs(multipliers)) * missed).sum(axis=0)
-        return np.where(np.isfinite(merit), merit, np.inf)
+    def _settle(self, swarm: Swarm) -> Swarm:
+        """Compute the envelopes' variables, and rate each start."""
+        state, envelopes = self.simulation.forward(swarm.x), self.envelopes
+        signals = self._signals(state).astype(float)
+        shares, rows = envelopes.largest(signals[self.pieces]), signals[self.soft]
+        state[envelopes.variables] = shares / envelopes.cost
+        missed = np.nan_to_num(abs(rows - rows.clip(self.floor, self.ceiling)), nan=np.inf)
+        mending = ((1 + abs(swarm.multipliers) + DOUBT * missed) * missed).sum(axis=0)
+        merit = self.problem.model.cost(signals) + shares.sum(axis=0) + mending
+        merit[np.isnan(merit)] = np.inf
+        return replace(swarm, x=state[self.free], merit=merit, missed=missed.sum(axis=0))
+
+
+def _column(values: Array) -> Array:
+    return np.clip(values, -1e30, 1e30).astype(np.float32)[:, None]

@@ -9,7 +9,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 
-from omlt_dca.engine.blas import one_blas_thread
+from omlt_dca.engine.threads import single_threaded
 from omlt_dca.engine.journal import Journal, Reason, Stop
 from omlt_dca.engine.rounds import Knowledge, Round, Searcher
 from omlt_dca.engine.settings import Settings
@@ -121,7 +121,7 @@ def _work(token: str, parcel: bytes | None, task: bytes, deadline: float, _: str
             return None
     journal = Journal(deadline)
     try:
-        with one_blas_thread():
+        with single_threaded():
             return journal, searcher.run(pickle.loads(task), journal)
     except Stop as stop:
         return journal, stop

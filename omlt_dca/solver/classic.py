@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo.common.collections import Bunch
+from pyomo.common.config import ConfigDict
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.core.base import NumericLabeler, SymbolMap
@@ -19,6 +20,8 @@ _WITHOUT_EFFECT = ("keepfiles", "solnfile", "file_determinism", "suffixes", "sol
 
 
 class ClassicInterface(LegacySolverWrapper):
+    _from_command = False  # "pyomo solve" writes its results file from model.solutions
+
     def solve(self, model: Any, **keywords: Any) -> SolverResults:
         began = time.time()
         keywords = {k: v for k, v in keywords.items() if v is not None and k not in _WITHOUT_EFFECT}
@@ -45,6 +48,7 @@ class ClassicInterface(LegacySolverWrapper):
         return self._translate(model, results, load)
 
     def set_options(self, options: Any) -> None:
+        self._from_command |= isinstance(options, ConfigDict)
         self.options.set_value(self.options.value() | _parse(options))
 
     def warm_start_capable(self) -> bool:
@@ -64,8 +68,11 @@ class ClassicInterface(LegacySolverWrapper):
             if infeasible or unbounded:  # as the classic solvers report them
                 classic.solver.status = ClassicStatus.warning
         classic._smap_id = None
-        if not loaded and results.solution_status is not SolutionStatus.noSolution:
+        found = results.solution_status is not SolutionStatus.noSolution
+        if found and (self._from_command or not loaded):
             _store(model, results, classic, solution)
+        if found and self._from_command:
+            model.solutions.load_from(classic)
         # Past the container's own __setattr__, which would put them in the results file.
         vars(classic).update(
             extra_info=Bunch(**results.extra_info.value()), timing_info=results.timing_info.value()

@@ -1,4 +1,4 @@
-"""Hold BLAS to one thread while any solve runs.
+"""Hold BLAS to one thread while any solve runs, and leave no thread pool behind.
 
 Our products are too small to gain from more, and the order of a threaded sum would make the answer
 depend on the machine's cores.
@@ -9,6 +9,7 @@ import functools
 import threading
 from collections.abc import Iterator
 
+import highspy
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
@@ -22,7 +23,7 @@ def _controller() -> ThreadpoolController:
 
 
 @contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
+def single_threaded() -> Iterator[None]:
     """The limit is process-wide, so the last solve to end lifts it."""
     global _holders
     with _lock:
@@ -32,6 +33,8 @@ def one_blas_thread() -> Iterator[None]:
     try:
         yield
     finally:
+        # HiGHS refuses a later "threads" option that differs from its pool in this thread.
+        highspy.Highs.resetGlobalScheduler(True)
         with _lock:
             _holders -= 1
             if not _holders:
