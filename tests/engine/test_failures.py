@@ -1,0 +1,64 @@
+"""When a solver underneath fails or lies, the search falls back or moves on, and says so."""
+
+import gc
+import itertools
+import weakref
+from dataclasses import replace
+
+import pytest
+from pyomo.contrib.solver.common.results import SolutionStatus
+
+from omlt_dca.engine.programs.active_set import ActiveSet
+from omlt_dca.engine.programs.interior import InteriorPoint
+from omlt_dca.engine.programs.program import Solution, Status
+from omlt_dca.engine.programs.simplex import Simplex
+from tests.models import dense, small, solve
+
+FAULTS = {
+    "gives up": lambda solution: Solution(Status.FAILED),
+    "returns a wrong point": lambda solution: replace(solution, x=solution.x + 0.01),
+    "returns NaN": lambda solution: replace(solution, x=solution.x * float("nan")),
+}
+
+
+def inject(monkeypatch, backend, fault, every=1):
+    honest, calls = backend.solve, itertools.count()
+
+    def solve(self, *arguments):
+        solution = honest(self, *arguments)
+        return solution if next(calls) % every else fault(solution)
+
+    monkeypatch.setattr(backend, "solve", solve)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(("backend", "inputs"), [(ActiveSet, 4), (Simplex, 160)])
+def test_the_next_solver_takes_over(monkeypatch, backend, inputs, fault):
+    layers = dense([inputs, 12, 12, 1])
+    expected = solve(small(layers, 0.5), starts=16).incumbent_objective
+    inject(monkeypatch, backend, FAULTS[fault])
+    results = solve(small(layers, 0.5), starts=16)
+    assert results.incumbent_objective == pytest.approx(expected, abs=1e-7)
+    assert f"{backend.name} failed" in results.extra_info.message
+
+
+def test_with_every_solver_down_the_scouts_point_is_only_feasible(monkeypatch):
+    for backend in (ActiveSet, Simplex, InteriorPoint):
+        inject(monkeypatch, backend, FAULTS["gives up"])
+    results = solve(small(), starts=16)
+    assert results.solution_status is SolutionStatus.feasible
+    assert not results.extra_info.certified
+
+
+def test_a_solve_keeps_nothing_alive():
+    def objects():
+        model = small(total=0.5)
+        solve(model, starts=4)
+        reference = weakref.ref(model)
+        del model
+        gc.collect()
+        assert reference() is None
+        return len(gc.get_objects())
+
+    counts = [objects() for _ in range(8)]
+    assert counts[-1] - counts[3] <= 4

@@ -1,0 +1,82 @@
+"""One seed gives one answer, on any workers."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.models import dense, small, solve, values
+
+LAYERS = dense([8, 60, 60, 1])
+
+
+def outcome(**options):
+    model = small(LAYERS, 0.5)
+    results = solve(model, seed=5, **({"starts": 1200} | options))
+    history = [step.objective for step in results.extra_info.history]
+    return (values(model.nn.inputs).tolist(), history), results
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return outcome()[0]
+
+
+def test_local_workers(alone):
+    answer, results = outcome(threads=2)
+    assert answer == alone
+    assert not results.extra_info.failures
+
+
+def test_the_default_search_stops_at_the_same_place_on_workers():
+    with ThreadPoolExecutor(3) as pool:
+        assert outcome(starts=None, executor=pool)[0] == outcome(starts=None)[0]
+
+
+def test_the_network_travels_once(alone):
+    parcels = []
+
+    class Watched(ThreadPoolExecutor):
+        def submit(self, function, token, parcel, *rest):
+            parcels.append(parcel is not None)
+            return super().submit(function, token, parcel, *rest)
+
+    with Watched(1) as pool:
+        assert outcome(executor=pool)[0] == alone
+    assert sum(parcels) == 1 < len(parcels)
+
+
+def test_a_broken_executor_loses_nothing(alone):
+    pool = ThreadPoolExecutor(1)
+    pool.shutdown()
+    answer, results = outcome(executor=pool)
+    assert answer == alone
+    assert "A worker failed" in results.extra_info.message
+
+
+def test_a_dask_cluster_that_loses_a_worker(alone):
+    distributed = pytest.importorskip("distributed")
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, **settings) as cluster,
+        cluster.get_client() as client,
+    ):
+        answer, results = outcome(executor=client.get_executor())
+        assert answer == alone
+        assert not results.extra_info.failures
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def kill(step):
+            if step.number == len(alone[1]) // 2:
+                os.kill(victim, 9)
+
+        assert outcome(executor=client.get_executor(), callback=kill)[0] == alone
+        assert victim not in client.run(os.getpid, on_error="ignore").values()
+
+
+def test_two_threads_solve_different_models_undisturbed():
+    def answer(seed):
+        return solve(small(dense([4, 30, 30, 1], seed), 0.5)).incumbent_objective
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(answer, range(6))) == list(map(answer, range(6)))
