@@ -107,6 +107,21 @@ def test_a_stop_in_mid_proof_reports_the_bound_reached(monkeypatch, error):
     assert -np.inf < results.objective_bound < results.incumbent_objective
 
 
+def test_a_search_cut_short_before_its_first_point_goes_on(monkeypatch):
+    search, deadlines = front_door.search, []
+
+    def slow_at_first(problem, settings, start, ledger):
+        deadlines.append(ledger.deadline)
+        if len(deadlines) == 1:
+            raise Stop(Reason.TIME_LIMIT)
+        search(problem, settings, start, ledger)
+
+    monkeypatch.setattr(front_door, "search", slow_at_first)
+    results = solve(proof.random_family([6, 8], OURS), rel_gap=1e-4, time_limit=1000)
+    assert results.solution_status is SolutionStatus.optimal
+    assert deadlines[1] - deadlines[0] > 500
+
+
 def test_complementarities_on_unbounded_variables_are_proven():
     targets = np.array([[1.0, 2.0], [3.0, 1.0], [2.0, 2.5]])
     model = pyo.ConcreteModel()

@@ -24,7 +24,7 @@ FEW_VARIABLES = 4
 
 
 def search_briefly(ledger: Ledger, settings: Settings, start: Array, search: Search) -> None:
-    problem, deadline = ledger.problem, ledger.deadline
+    problem, deadline, out_of_time = ledger.problem, ledger.deadline, False
     if settings.starts is None and settings.method != "paper":
         small = problem.unstable.sum() <= SMALL_NETWORK
         if small and problem.model.n_variables <= FEW_VARIABLES and not problem.model.integer.any():
@@ -38,8 +38,11 @@ def search_briefly(ledger: Ledger, settings: Settings, start: Array, search: Sea
     except Stop as stop:
         if stop.reason is not Reason.TIME_LIMIT:
             raise
+        out_of_time = True
     finally:
         ledger.deadline = deadline
+    if out_of_time and ledger.best is None and problem.model.plain_rows.all():
+        search(problem, settings, start, ledger)  # a point is worth more than any bound
 
 
 def _descend_once(problem: Problem, settings: Settings, start: Array, ledger: Ledger) -> None:
