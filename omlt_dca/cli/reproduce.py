@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--output", default="figures", metavar="FOLDER", help="for the figures (default: figures)")
     add("--cases", type=count, help="baselines in the 118-bus study (default: 50)")
-    add("--iteration-limit", type=count, metavar="N", help="of a 118-bus run (default: 20000)")
+    add("--iteration-limit", type=count, metavar="N", help="of a 118-bus run (default: 10000)")
     add("--quick", action="store_true", help="a trial with few samples, cases and iterations")
     add_seed(parser)
 

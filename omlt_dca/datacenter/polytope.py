@@ -82,5 +82,6 @@ class Polytope:
             variable.bounds = float(lower), float(upper)
         block.rows = pyo.ConstraintList()
         for row, low, high in zip(self.rows, self.low.tolist(), self.high.tolist(), strict=True):
-            body = sum(float(row[at]) * variables[at] for at in np.flatnonzero(row))
-            block.rows.add(body == low if low == high else (low, body, high))
+            if row.any():
+                body = sum(float(row[at]) * variables[at] for at in np.flatnonzero(row))
+                block.rows.add(body == low if low == high else (low, body, high))

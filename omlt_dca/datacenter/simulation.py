@@ -10,7 +10,7 @@ from omlt_dca.datacenter.history import History
 from omlt_dca.datacenter.market import InfeasibleLoadError
 from omlt_dca.datacenter.sampling import FocusedSampler
 
-MAX_SAMPLES = 1_000_000
+MAX_SAMPLES = 50_000  # each focused sample looks at all earlier ones
 SAMPLINGS = ("focused", "uniform")
 
 

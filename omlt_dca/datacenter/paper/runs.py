@@ -19,7 +19,7 @@ class Effort:
     """`shrink` divides the samples and the training steps, for a quick look."""
 
     cases: int = 50
-    iteration_limit: int = 20_000
+    iteration_limit: int = 10_000
     shrink: int = 1
     seed: int = 0
 
