@@ -60,7 +60,7 @@ def test_ipopt_solves_the_transformed_block(ipopt):
 
 @pytest.mark.parametrize("name", ["highs", "appsi_highs"])
 def test_highs_refuses_the_block(name):
-    with pytest.raises(Exception, match="(?i)degree|linear"):
+    with pytest.raises(Exception, match=r"(?i)degree|linear"):
         pyo.SolverFactory(name).solve(small())
 
 

@@ -45,7 +45,7 @@ class Iterate:
 
 
 class Condensed:
-    """`elastic` replaces the cost by the sum of the amounts by which the model's rows are missed."""
+    """`elastic` replaces the cost by the total amount by which the model's rows are missed."""
 
     def __init__(
         self,

@@ -58,5 +58,5 @@ class Envelopes:
     def weights(self, pieces: Array, sharpness: Array) -> Array:
         """The gradient of a soft maximum, in the pieces."""
         behind = np.maximum(pieces - self.largest(pieces)[self.owner], -1e6)
-        weights = np.exp(np.maximum(behind * sharpness / self.spread, -30))
+        weights = np.exp(np.maximum(behind * sharpness / self.spread, -12))
         return weights / np.add.reduceat(weights, self.first)[self.owner]

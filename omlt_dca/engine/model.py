@@ -8,6 +8,7 @@ are affine in the columns: first the linear cost, then the residuals r, then the
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class Model:
         places, start = [], self.n_variables
         for placement in self.placements:
             ends = start + np.cumsum([0, *placement.network.sizes[1:]])
-            places.append([slice(int(a), int(b)) for a, b in zip(ends, ends[1:], strict=False)])
+            places.append([slice(int(a), int(b)) for a, b in pairwise(ends)])
             start = int(ends[-1])
         return places
 

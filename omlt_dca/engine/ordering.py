@@ -1,6 +1,6 @@
 """Find an order in which equalities *define* variables, so that a model can be simulated.
 
-In a chain of time steps, ``state[t + 1] == output[t]`` need not be searched for: it can be computed.
+In a chain of time steps, ``state[t + 1] == output[t]`` needs no search: it can be computed.
 The variables that nothing defines are *free*, and they are all that the scout has to move.
 """
 

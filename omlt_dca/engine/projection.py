@@ -55,17 +55,19 @@ class Projection:
             return gradient
         return gradient - self.transpose @ (self.inverse_norms * (self.matrix @ gradient))
 
-    def __call__(self, x: Array, metric: Array, push: Array) -> tuple[Array, Array]:
+    def __call__(
+        self, x: Array, metric: Array, push: Array, cold: bool = False
+    ) -> tuple[Array, Array, Array | float]:
         """Find ``clip(x - metric * rows' push)`` that meets the rows, from a guess of `push`.
 
         `metric` is the step length of each variable. In any other metric, a point where the
-        steps stop would not be stationary.
+        steps stop would not be stationary. Returns the points, `push`, and what they still miss.
         """
         if not len(self.rows):
-            return np.minimum(np.maximum(x, self.lower), self.upper), push
+            return np.minimum(np.maximum(x, self.lower), self.upper), push, 0.0
         steepest = self.squared @ metric + np.float32(1e-20)
         below, above = np.full_like(push, -np.inf), np.full_like(push, np.inf)
-        for _ in range(NEWTON_STEPS):
+        for _ in range(NEWTON_STEPS * (4 if cold else 1)):
             moved = x - metric * (self.transpose @ push)
             point = np.minimum(np.maximum(moved, self.lower), self.upper)
             value = self.matrix @ point
@@ -81,7 +83,7 @@ class Projection:
             with np.errstate(invalid="ignore"):
                 step = np.where((step > below) & (step < above), step, (below + above) / 2)
             push = np.where(unmet & np.isfinite(step), step, push)
-        return point, push
+        return point, push, abs(excess).sum(axis=0)
 
 
 def _copies(problem: Problem) -> Affine:

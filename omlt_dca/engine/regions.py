@@ -41,7 +41,7 @@ def walk(
     found = subproblem.restricted()
     if found is Status.INFEASIBLE:
         found = _find_feasible_region(subproblem)
-    best, stalls, path = None, 0, set()
+    best, least, stalls, path = None, np.inf, 0, set()
     try:
         while isinstance(found, Iterate):
             if rho is not None:
@@ -57,8 +57,8 @@ def walk(
                 subproblem.pattern = subproblem.pattern ^ flips
             elif (grade := _examine(subproblem, found)) is not None:
                 return _graded(problem, journal, found, grade) or best
-            cost, found = found.cost, subproblem.restricted()
-            if isinstance(found, Iterate) and found.cost < cost - tolerances.GAIN:
+            least, found = min(least, found.cost), subproblem.restricted()
+            if isinstance(found, Iterate) and found.cost < least - tolerances.GAIN:
                 stalls = 0
             elif (stalls := stalls + 1) > 2 * MOST_STALLS:
                 return best

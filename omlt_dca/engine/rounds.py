@@ -9,27 +9,31 @@ import numpy as np
 
 from omlt_dca.engine.boosted import boosted_dca, first_penalty
 from omlt_dca.engine.dca import offer
-from omlt_dca.engine.effort import plan
-from omlt_dca.engine.integers import Rounder, improve_integers
+from omlt_dca.engine.effort import OPENING, plan
+from omlt_dca.engine.exploration import (
+    REFINING_STRIDE,
+    SAME_BASIN,
+    explore,
+    run_with_whole_integers,
+)
+from omlt_dca.engine.integers import improve_integers
 from omlt_dca.engine.journal import Candidate, Journal
+from omlt_dca.engine.plain import nearest_point
 from omlt_dca.engine.problem import Problem
 from omlt_dca.engine.regions import walk
 from omlt_dca.engine.scout import Schedule, Scout, Swarm
 from omlt_dca.engine.settings import Settings
-from omlt_dca.engine.starts import Starts, draw_starts
+from omlt_dca.engine.starts import draw_starts
 from omlt_dca.network.graph import Array
 
 FAILED_DESCENTS = 4
-# Scouted points this close, in the root mean square of the scaled variables, share a basin ...
-SAME_BASIN = 0.02
-# ... unless the new one is better by more than float32 explains.
+# What float32 leaves uncertain in a scouted point's merit.
 NOISE = 1e-6
-REFINING_STRIDE = 0.03
 # Cheap descents also go to points this far behind the best, for the pool of other optima.
 NEAR_MISS = 0.01
 # One lucky descent must not make every later point look promising.
 MOST_HOPE = 0.05
-# Starts that look elsewhere when a model is solved again.
+# Starts for a first answer, or that look elsewhere when a model is solved again.
 GLANCE = 8
 
 
@@ -57,17 +61,19 @@ class Searcher:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, replace(settings, executor=None)
         self.scout = Scout(problem)
-        self.effort = plan(problem, soft_rows=len(self.scout.floor) > 0)
+        self.effort = plan(self.scout)
 
     def run(self, task: Round, journal: Journal) -> Knowledge:
         """Returns what is new."""
-        problem, old, new = self.problem, task.knowledge, Knowledge()
+        old, new = task.knowledge, Knowledge()
+        rng = np.random.default_rng([self.settings.seed, task.number])
+        effort = replace(self.effort.in_round(task.number), starts=task.starts)
+        elites = np.transpose([found.z for found in old.minima])
         with journal.phase("scout"), np.errstate(all="ignore"):
-            swarm = self._explore(task, journal)
-            swarm = self._refine(swarm.keep(self._distinct(swarm)), journal)
-            points = self.scout.points(swarm)
-        ranking = swarm.ranking()
-        offer(problem, journal, points[:, ranking[0]])
+            swarm = explore(self.scout, effort, elites, task.given, rng, journal)
+            points, ranking = self.scout.points(swarm), swarm.ranking()
+        if not effort.cheap_descents:  # time may run out in the descent
+            self._offer(points[:, ranking[0]], journal)
         solved = set(old.solved)
         for place in ranking:
             journal.check()
@@ -90,7 +96,8 @@ class Searcher:
     def descend(self, z: Array, journal: Journal, solved: set[bytes]) -> Candidate | None:
         """From a point with whole integers to a local minimum."""
         problem = self.problem
-        if self.effort.cheap_descents and problem.unstable.any():
+        # DCA's relaxation meets almost any row, so far from the rows it is slow and leads nowhere.
+        if self.effort.dca and problem.unstable.any() and problem.evaluate(z)[1] <= NEAR_MISS:
             with journal.phase("dca"):
                 z = boosted_dca(problem, z, self.settings, journal)
         return self.finish(z, journal, solved)
@@ -104,55 +111,35 @@ class Searcher:
                 found = improve_integers(problem, z, found, journal, solved)
         return found
 
+    def open(self, journal: Journal) -> None:
+        """Get a first feasible point at once, in case time is short."""
+        swarm = self._glance(None, OPENING, journal)
+        z = self.scout.points(swarm)[:, swarm.ranking()[0]]
+        if not self._offer(z, journal) and self.effort.cheap_descents:
+            self.finish(z, journal, set())
+
     def revisit(self, z: Array, journal: Journal) -> bool:
         """Descend from the answer to a like model. False if a glance elsewhere does better."""
-        rng = np.random.default_rng(self.settings.seed)
-        starts = draw_starts(self.problem, GLANCE, z[:, None][:, :0], rng)
-        starts.keep_near(z, 3 * REFINING_STRIDE)
         best = self.finish(z, journal, set())
-        with journal.phase("scout"), np.errstate(all="ignore"):
-            brief = replace(self.effort.explore, steps=self.effort.explore.steps // 2)
-            swarm = self._with_whole_integers(starts, brief, journal)
-        if best is None or swarm.merit[0] < best.cost - NOISE:
-            best = self.finish(self.scout.points(swarm)[:, 0], journal, set()) or best
+        swarm = self._glance(z, replace(OPENING, steps=self.effort.explore.steps // 3), journal)
+        if best is None or swarm.merit[-1] < best.cost - NOISE:
+            best = self.finish(self.scout.points(swarm)[:, -1], journal, set()) or best
         return best is not None and swarm.merit.min() > best.cost - NEAR_MISS
 
-    def _explore(self, task: Round, journal: Journal) -> Swarm:
-        problem, scout, integer = self.problem, self.scout, self.problem.model.integer
-        rng = np.random.default_rng([self.settings.seed, task.number])
-        elites = np.reshape([m.z for m in task.knowledge.minima], (-1, len(integer))).T
-        starts = draw_starts(problem, task.starts, elites, rng)
-        if task.given is not None:
-            starts.keep_near(problem.clip(task.given), REFINING_STRIDE)
-        if integer.any():
-            # Every other start rounds the relaxation's end, and the rest round their own start.
-            half = scout.swarm(starts).keep(np.s_[1::2])
-            relaxed = scout.points(scout.run(half, self.effort.explore, journal))
-            shake = integer[:, None] * rng.uniform(-0.45, 0.45, relaxed.shape)
-            starts.points[:, 1::2] = relaxed + shake
-        return self._with_whole_integers(starts, self.effort.explore, journal)
+    def _glance(self, z: Array | None, schedule: Schedule, journal: Journal) -> Swarm:
+        rng = np.random.default_rng(self.settings.seed)
+        starts = draw_starts(self.problem, GLANCE, np.zeros(0), rng)
+        if z is not None:
+            starts.keep_near(z[:, None], 3 * REFINING_STRIDE)
+        with journal.phase("scout"), np.errstate(all="ignore"):
+            return run_with_whole_integers(self.scout, starts, schedule, journal)
 
-    def _with_whole_integers(self, starts: Starts, schedule: Schedule, journal: Journal) -> Swarm:
-        integer = self.problem.model.integer
-        if integer.any():
-            rounded = list(map(Rounder(self.problem, journal), starts.points.T))
-            starts = replace(starts, points=np.column_stack(rounded))
-        return self.scout.run(self.scout.swarm(starts), schedule, journal, integer)
-
-    def _distinct(self, swarm: Swarm) -> list[int]:
-        """The best starts, one from each basin."""
-        chosen: list[int] = []
-        taken = np.zeros(len(swarm.merit), dtype=bool)
-        for place in swarm.ranking():
-            if not taken[place] and len(chosen) < self.effort.refined:
-                chosen.append(place)
-                taken |= np.mean((swarm.x - swarm.x[:, [place]]) ** 2, axis=0) <= SAME_BASIN**2
-        return chosen
-
-    def _refine(self, swarm: Swarm, journal: Journal) -> Swarm:
-        short = np.full_like(swarm.stride, REFINING_STRIDE)
-        swarm = replace(swarm, stride=short, softness=short)
-        return self.scout.run(swarm, self.effort.refine, journal, self.problem.model.integer)
+    def _offer(self, z: Array, journal: Journal) -> Candidate | None:
+        """The scout keeps rows to float32's precision only, so mend the plain ones if need be."""
+        found = offer(self.problem, journal, z)
+        if found or not self.problem.model.plain_rows.all() or journal.remaining() <= 0:
+            return found
+        return offer(self.problem, journal, nearest_point(self.problem, z, journal))
 
     def _covers(self, seen: Array, seen_merit: float, z: Array, merit: float) -> bool:
         near = np.mean((seen - z)[self.scout.free] ** 2) <= SAME_BASIN**2

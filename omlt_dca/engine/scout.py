@@ -22,6 +22,8 @@ from omlt_dca.network.graph import Array
 from omlt_dca.network.matrices import SMALL_MATRIX, scale_columns, stack_rows
 
 MEMORY = 0.99
+# Keeps running averages from decaying into subnormal numbers, on which processors crawl.
+TRACE = 1e-16
 # The slopes are exact for the last part of a run, from this share of its steps on.
 SHARP_FROM = 0.85
 # The rows' stiffness grows by this factor over a run.
@@ -51,10 +53,9 @@ class Swarm:
         return Swarm(*(part[..., chosen] for part in vars(self).values()))
 
     def ranking(self) -> list[int]:
-        """By turns the best merit and the best that meets the rows, in case the first never will."""
-        orders = [
-            np.argsort(self.merit + price * self.missed, kind="stable") for price in (0, DOUBT)
-        ]
+        """By turns the best merit, and the best that nearly and that fully meets the rows."""
+        keys = self.merit + np.outer([0, DOUBT, DOUBT**3], np.minimum(self.missed, DOUBT))
+        orders = list(np.argsort(keys, kind="stable"))
         return list(dict.fromkeys(np.column_stack(orders).ravel().tolist()))
 
 
@@ -125,55 +126,72 @@ class Scout:
     def run(
         self, swarm: Swarm, schedule: Schedule, journal: Journal, frozen: Array | None = None
     ) -> Swarm:
-        """Descend with a step that decays to nothing. At the deadline, stop where it stands."""
+        """Descend with a step that decays to nothing. Each start keeps the best point it passed."""
         x, multipliers = np.ascontiguousarray(swarm.x), swarm.multipliers.copy()
         width = self.width if frozen is None else self.width * ~frozen[self.free, None]
-        reach = width * swarm.stride
         mean, square = np.zeros_like(x), np.zeros_like(x)
         push = np.zeros((len(self.project.rows), x.shape[1]), np.float32)
-        x, _ = self.project(x, np.broadcast_to(width, x.shape), push)
+        x, _, astray = self.project(x, np.broadcast_to(width, x.shape), push, cold=True)
+        best, least = x.copy(), np.full(x.shape[1], np.inf)
         for step in range(schedule.steps):
             if journal.remaining() <= 0:
                 break
             done = step / schedule.steps
-            stiffness = swarm.stiffness * STIFFENING**done
             sharpness = 1 / (swarm.softness * max(0, 1 - done / SHARP_FROM) ** 2 + 1e-9)
-            gradient = self.project.tangent(self._gradient(x, multipliers, stiffness, sharpness))
+            state, slopes = self.simulation.run(x, sharpness)
+            signals = self._signals(state)
+            merit = self._rate(signals, multipliers)[0] + DOUBT * astray**2
+            np.copyto(best, x, where=merit < least)
+            least = np.fmin(least, merit)
+
+            seed = np.zeros(state.shape, state.dtype)
+            stiffness = swarm.stiffness * STIFFENING**done
+            seed[self.read] = self.transpose @ self._pulls(
+                signals, multipliers, stiffness, sharpness
+            )
+            gradient = self.project.tangent(self.simulation.backward(slopes, seed)) + TRACE
             mean += (gradient - mean) * max(1 - schedule.momentum, 1 / (step + 1))
             square += (gradient * gradient - square) * max(1 - MEMORY, 1 / (step + 1))
             decay = ((1 + math.cos(math.pi * done)) / 2) ** schedule.decay
-            metric = reach * decay / (np.sqrt(square) + 1e-12)
-            x, push = self.project(x - metric * mean, metric, push)
-        return self._settle(replace(swarm, x=x, multipliers=multipliers))
+            metric = width * (swarm.stride * decay) / (np.sqrt(square) + 1e-10)
+            x, push, astray = self.project(x - metric * mean, metric, push)
+        return self._settle(replace(swarm, x=best, multipliers=multipliers))
 
     def _signals(self, state: Array) -> Array:
         return self.matrix @ state[self.read] + self.offset
 
-    def _gradient(self, x: Array, multipliers: Array, stiffness: Array, sharpness: Array) -> Array:
-        """Of the augmented Lagrangian. It moves the multipliers a little, in place."""
-        state, slopes = self.simulation.run(x, sharpness)
-        weights = self._signals(state)
-        weights[0] = 1
+    def _pulls(
+        self, signals: Array, multipliers: Array, stiffness: Array, sharpness: Array
+    ) -> Array:
+        """The augmented Lagrangian's gradient in the signals. It moves the multipliers a little."""
+        signals[0] = 1
         if len(self.envelopes.rows):
-            weights[self.pieces] = self.envelopes.weights(weights[self.pieces], sharpness)
+            signals[self.pieces] = self.envelopes.weights(signals[self.pieces], sharpness)
         if len(multipliers):
-            shifted = weights[self.soft] + multipliers / stiffness
-            weights[self.soft] = stiffness * (shifted - shifted.clip(self.floor, self.ceiling))
-            multipliers += MULTIPLIER_RATE * (weights[self.soft] - multipliers)
-        seed = np.zeros(state.shape, state.dtype)
-        seed[self.read] = self.transpose @ weights
-        return self.simulation.backward(slopes, seed)
+            shifted = signals[self.soft] + multipliers / stiffness
+            signals[self.soft] = stiffness * (shifted - shifted.clip(self.floor, self.ceiling))
+            multipliers += MULTIPLIER_RATE * (signals[self.soft] + TRACE - multipliers)
+        return signals
+
+    def _rate(self, signals: Array, multipliers: Array) -> tuple[Array, Array]:
+        """Each start's merit, and by how much it misses the soft rows."""
+        merit, missed = self.problem.model.cost(signals), signals[self.soft]
+        if len(self.envelopes.rows):
+            merit += self.envelopes.largest(signals[self.pieces]).sum(axis=0)
+        if len(missed):
+            missed = abs(missed - missed.clip(self.floor, self.ceiling))
+            merit += ((1 + abs(multipliers) + DOUBT * missed) * missed).sum(axis=0)
+        return merit, missed
 
     def _settle(self, swarm: Swarm) -> Swarm:
         """Compute the envelopes' variables, and rate each start."""
         state, envelopes = self.simulation.forward(swarm.x), self.envelopes
         signals = self._signals(state).astype(float)
-        shares, rows = envelopes.largest(signals[self.pieces]), signals[self.soft]
-        state[envelopes.variables] = shares / envelopes.cost
-        missed = np.nan_to_num(abs(rows - rows.clip(self.floor, self.ceiling)), nan=np.inf)
-        mending = ((1 + abs(swarm.multipliers) + DOUBT * missed) * missed).sum(axis=0)
-        merit = self.problem.model.cost(signals) + shares.sum(axis=0) + mending
-        merit[np.isnan(merit)] = np.inf
+        state[envelopes.variables] = envelopes.largest(signals[self.pieces]) / envelopes.cost
+        merit, missed = (
+            np.where(np.isnan(part), np.inf, part)
+            for part in self._rate(signals, swarm.multipliers)
+        )
         return replace(swarm, x=state[self.free], merit=merit, missed=missed.sum(axis=0))
 
 

@@ -11,7 +11,7 @@ from omlt_dca.engine.integers import Rounder
 from omlt_dca.engine.journal import Candidate, Grade
 from omlt_dca.engine.ledger import Ledger
 from omlt_dca.engine.problem import Problem
-from omlt_dca.engine.rounds import Knowledge, Round, Searcher
+from omlt_dca.engine.rounds import GLANCE, Knowledge, Round, Searcher
 from omlt_dca.engine.settings import Settings
 from omlt_dca.engine.workers import Submit, open_workers
 from omlt_dca.network.graph import Array
@@ -27,6 +27,8 @@ def search(problem: Problem, settings: Settings, start: Array, ledger: Ledger) -
         offer(problem, ledger, z)  # the answer is never worse than the start
         settled = settings.resolving and searcher.revisit(z, ledger) and settings.starts is None
     if not settled:
+        if ledger.best is None and (settings.starts or GLANCE) >= GLANCE:
+            searcher.open(ledger)
         with open_workers(searcher, settings, ledger) as submit:
             _run_rounds(submit, searcher, start if np.isfinite(start).any() else None, ledger)
     if ledger.best and ledger.best.candidate.grade is Grade.FEASIBLE:

@@ -9,7 +9,7 @@ from scipy import sparse
 from omlt_dca.engine.model import Model
 from omlt_dca.engine.ordering import Order
 from omlt_dca.network.graph import Array, Matrix
-from omlt_dca.network.matrices import SMALL_MATRIX, scale_rows
+from omlt_dca.network.matrices import SMALL_MATRIX
 
 
 @dataclass(frozen=True)
@@ -102,20 +102,33 @@ class Simulation:
         self, model: Model, step: list[tuple[int, int]], lower: Array, upper: Array
     ) -> None:
         rows, variables = (np.array(part) for part in zip(*step, strict=True))
-        equalities = model.rows.rows(rows)
-        pivots = equalities.matrix[np.arange(len(rows)), variables]
-        read = np.setdiff1d(equalities.matrix.indices, variables)
-        matrix = scale_rows(equalities.matrix[:, read], -1 / pivots)
+        matrix, read, pivots = _solved_for(model.rows.matrix, rows, variables)
         bias, low, high = (
             part.astype(self.dtype)[:, None]
             for part in (
-                (model.row_lower[rows] - equalities.offset) / pivots,
+                (model.row_lower[rows] - model.rows.offset[rows]) / pivots,
                 lower[variables],
                 upper[variables],
             )
         )
         terms = [self._term(read, matrix)]
         self.stages.append(_Stage(_as_slice(variables), terms, bias, limits=(low, high)))
+
+
+def _solved_for(matrix: Matrix, rows: Array, variables: Array) -> tuple[Matrix, Array, Array]:
+    """Each row divided by minus its variable's entry, over the other columns that the rows read."""
+    spans = [np.arange(matrix.indptr[row], matrix.indptr[row + 1]) for row in rows]
+    entries = np.concatenate(spans)  # SciPy's own slicing is too slow for hundreds of time steps
+    row = np.repeat(np.arange(len(rows)), [len(span) for span in spans])
+    own = matrix.indices[entries] == variables[row]
+    pivots, others, row = matrix.data[entries[own]], entries[~own], row[~own]
+    read, column = np.unique(matrix.indices[others], return_inverse=True)
+    weights, shape = -matrix.data[others] / pivots[row], (len(rows), len(read))
+    if len(rows) * len(read) > SMALL_MATRIX:
+        return sparse.csr_array((weights, (row, column)), shape), read, pivots
+    dense = np.zeros(shape)
+    dense[row, column] = weights
+    return dense, read, pivots
 
 
 def _as_slice(columns: Array | slice) -> Array | slice:

@@ -34,11 +34,11 @@ class Subproblem:
         self.pattern, self.relaxed = self.problem.neuron_inputs(self.z) > 0, NONE
 
     def solve(self, anchor: Array, rho: Array, rounds: float = np.inf) -> Iterate | Status:
-        """One step of DCA. It is the full-space QP's solution unless `rounds` cuts pricing short."""
+        """One step of DCA: the full-space QP's solution, unless `rounds` cuts pricing short."""
         allowed = self.problem.unstable
         found = self.priced(allowed, anchor, rho, rounds=rounds)
         if found is Status.INFEASIBLE:
-            repaired = self.priced(allowed, elastic=True)
+            repaired = self.priced(allowed, elastic=True, rounds=rounds)
             if isinstance(repaired, Iterate) and repaired.cost <= tolerances.FEASIBLE:
                 found = self.priced(allowed, anchor, rho, rounds=rounds)
         if isinstance(found, Iterate):
@@ -56,7 +56,7 @@ class Subproblem:
         elastic: bool = False,
         rounds: float = np.inf,
     ) -> Iterate | Status:
-        """Solve, relax the `allowed` neurons with a negative price, and repeat until none is left."""
+        """Solve, relax the `allowed` neurons with a negative price, and so on until none is."""
         while True:
             found = self.restricted(anchor, rho, elastic)
             if not isinstance(found, Iterate) or (elastic and found.cost <= tolerances.SOLVER):

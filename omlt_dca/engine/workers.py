@@ -9,10 +9,10 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 
-from omlt_dca.engine.threads import single_threaded
 from omlt_dca.engine.journal import Journal, Reason, Stop
 from omlt_dca.engine.rounds import Knowledge, Round, Searcher
 from omlt_dca.engine.settings import Settings
+from omlt_dca.engine.threads import single_threaded
 
 Submit = Callable[[Round], Callable[[], Knowledge]]
 Report = tuple[Journal, Knowledge | Stop]

@@ -33,12 +33,12 @@ class NetworkBlock:
             relu = source in self.slacks
             keys = record.definition.output_keys if source > len(parts) else None
             for index, written in enumerate(record.rows[source - 1]):
-                row = _member(component, keys[index] if keys else index)
+                row = member(component, keys[index] if keys else index)
                 y = self.outputs[source][index]
                 intact = id(row) in rows and row.expr is written and y.is_continuous()
                 if intact and relu:
                     v = self.slacks[source][index]
-                    pair = _member(parts[source - 1].component("pair"), index)
+                    pair = member(parts[source - 1].component("pair"), index)
                     intact = v.is_continuous() and _take_pair(
                         pair, record.pairs[source - 1][index], rows, pairs
                     )
@@ -69,7 +69,8 @@ class NetworkBlock:
         return all(v.value is not None for v in self.outputs[0] + self.outputs[-1])
 
 
-def _member(component: Any, index: Any) -> Any:
+def member(component: Any, index: Any) -> Any:
+    """None if the user deleted it. Indexing could construct it anew."""
     return None if component is None else component._data.get(index)
 
 

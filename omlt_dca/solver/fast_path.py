@@ -131,7 +131,8 @@ def _values(reading: Reading, z: Array) -> Entries:
 
 def _multipliers(reading: Reading, units: Units, answer: Answer) -> Array:
     """Pyomo's sign: the objective's derivative by the row's bound, in either sense."""
-    return reading.survey.sign * units.cost * answer.candidate.multipliers / units.rows + 0.0
+    scaled = np.asarray(answer.candidate.multipliers)
+    return reading.survey.sign * units.cost * scaled / units.rows + 0.0
 
 
 def _duals(reading: Reading, units: Units, answer: Answer) -> Entries:
@@ -142,7 +143,7 @@ def _duals(reading: Reading, units: Units, answer: Answer) -> Entries:
 def _reduced_costs(reading: Reading, units: Units, answer: Answer) -> Entries:
     model, sign = reading.model, reading.survey.sign
     multipliers = _multipliers(reading, units, answer)
-    reduced = sign * units.cost * answer.candidate.reduced / units.variables + 0.0
+    reduced = sign * units.cost * np.asarray(answer.candidate.reduced) / units.variables + 0.0
     # The engine takes a variable with equal bounds for a constant, so price it here.
     residuals = model.signals(model.columns(answer.z))[1 : 1 + model.n_residuals]
     direct = np.r_[sign, sign * residuals, -multipliers] @ model.signals.matrix

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from omlt_dca.engine.model import Model, Placement
 from omlt_dca.network.edits import detach, substitute_inputs
 from omlt_dca.network.graph import Array, Layer, Network
 from omlt_dca.network.matrices import to_dense
-from omlt_dca.solver.blocks import NetworkBlock
+from omlt_dca.solver.blocks import NetworkBlock, member
 from omlt_dca.solver.columns import Columns, Form, bounds_of, combine
 from omlt_dca.solver.squares import complete_squares
 from omlt_dca.solver.survey import Pair, Survey, Unsupported
@@ -68,7 +69,7 @@ class Reading:
         self.placements.append(Placement(network, inputs))
 
         starts = columns.reserve(sum(network.sizes[1:])) + np.cumsum([0, *network.sizes[1:]])
-        places = [inputs, *(~np.arange(a, b) for a, b in zip(starts, starts[1:], strict=False))]
+        places = [inputs, *(~np.arange(a, b) for a, b in pairwise(starts))]
         loose = set(view.loose)
         for source in range(1, len(places)):
             # y >= 0 and v >= 0 go without saying.
@@ -96,7 +97,7 @@ class Reading:
 
     def _copy(self, rows: Any, key: Any, variable: Any, original: Any) -> None:
         """If a scaling row makes `variable` an affine copy of `original`, substitute it."""
-        row = None if rows is None else rows._data.get(key)
+        row = member(rows, key)
         if id(row) not in self._unread or not row.equality or not variable.is_continuous():
             return
         repn = _repn(row.body, row)

@@ -39,6 +39,7 @@ def statuses(outcome: Outcome, proof_asked: bool) -> tuple[TerminationCondition,
             SolutionStatus.noSolution,
         )
     optimal = outcome.gap_closed or (outcome.grade >= Grade.LOCAL_MINIMUM and not proof_asked)
+    optimal = optimal or outcome.objective is None
     return termination, SolutionStatus.optimal if optimal else SolutionStatus.feasible
 
 
@@ -46,6 +47,8 @@ def message(outcome: Outcome) -> str:
     parts = [_STOPS[outcome.reason][1]]
     if outcome.reason is Reason.INFEASIBLE:
         parts = [f"{parts[0]}: {outcome.detail}." if outcome.detail else f"{parts[0]}."]
+    elif outcome.points and outcome.objective is None:
+        parts.append("The point is feasible, and there is no objective.")
     elif outcome.points and outcome.gap_closed:
         parts.append("The point is proven globally optimal, to within the gap.")
     elif outcome.points:
@@ -53,7 +56,7 @@ def message(outcome: Outcome) -> str:
     elif outcome.reason is not Reason.UNBOUNDED:
         parts.append(
             "No feasible point was found, which does not prove that there is none. "
-            "Give it more starts or time, or ask for a proof with rel_gap."
+            "More starts or time may find one. With rel_gap set, dca also seeks a proof."
         )
     if outcome.bound is not None and outcome.objective is not None and not outcome.gap_closed:
         parts.append(f"The proven bound is {outcome.bound:.9g}.")

@@ -1,6 +1,7 @@
 """A program and its solution, in one sign convention for every solver.
 
-    minimise  cost' x + |squares(x)|^2 / 2    subject to  row_lower <= rows @ x <= row_upper,  bounds
+    minimise  cost' x + |squares(x)|^2 / 2
+    subject to  row_lower <= rows @ x <= row_upper,  lower <= x <= upper
 
 The gradient equals ``rows' multipliers + reduced``. A positive multiplier holds a lower side.
 """

@@ -76,7 +76,7 @@ class Descent:
         return complementary
 
     def finish(self) -> None:
-        """Solve a region. Then relax its kinks: if that gains nothing, it is strongly stationary."""
+        """Solve a region. If relaxing its kinks gains nothing, it is strongly stationary."""
         scratch = self.scratch
         pattern = np.subtract(*scratch.sides()) > 0
         best = self._region(pattern)
