@@ -1,0 +1,121 @@
+"""What each stage adds: the same scouted points, finished in four ways.
+
+One round is scouted for each problem, and every way descends from its best distinct points. A cell
+gives how many ended feasible, their mean distance above the best value that any way found (as a
+share of the cost's spread), and the time of one descent.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks.generated import generate
+from benchmarks.peer_problems import PROBLEMS
+from benchmarks.report import publish, table
+from omlt_dca import ComplementarityReluFormulation
+from omlt_dca.engine import boosted
+from omlt_dca.engine.condensed import Iterate
+from omlt_dca.engine.dca import is_complementary, run_dca
+from omlt_dca.engine.effort import plan
+from omlt_dca.engine.exploration import explore
+from omlt_dca.engine.journal import Journal
+from omlt_dca.engine.penalty import Penalty
+from omlt_dca.engine.plain import nearest_point
+from omlt_dca.engine.problem import Problem, prepare
+from omlt_dca.engine.regions import walk
+from omlt_dca.engine.scout import Scout
+from omlt_dca.engine.settings import Settings
+from omlt_dca.engine.subproblem import Subproblem
+from omlt_dca.engine.threads import single_threaded
+from omlt_dca.solver.reading import Reading
+from omlt_dca.solver.survey import survey
+
+NAMED = "ieee118", "ieee118-6.2", "random-10-2x100", "random-100-2x100", "acasxu_1_1"
+WITH_ROWS = "ieee118-rows", "random-20-rows", "acasxu_2_1-rows"
+GENERATED = {"generated, threshold": 0, "generated, equality": 1, "generated, chain": 2}
+POINTS, FEASIBLE = 8, 1e-7
+
+
+@dataclass
+class PlainRule:
+    """The default's rising penalty and its number of iterations, with no line search."""
+
+    penalty: Penalty
+    left: int = boosted.ITERATIONS
+    pricing_rounds: float = boosted.PRICING_ROUNDS
+
+    def next_anchor(self, iterate: Iterate, penalised: float) -> np.ndarray | None:
+        self.left -= 1
+        if not is_complementary(iterate):
+            self.penalty = self.penalty.times(boosted.RAISE_BY)
+        return iterate.a if self.left else None
+
+
+def finish(problem: Problem, z: np.ndarray) -> np.ndarray:
+    found = walk(problem, z, Journal())
+    return z if found is None else found.z
+
+
+def plain(problem: Problem, z: np.ndarray) -> np.ndarray:
+    subproblem = Subproblem(problem, Journal(), z, None)
+    rule = PlainRule(boosted.first_penalty(problem, Settings()))
+    run_dca(subproblem, problem.neuron_inputs(z), rule)
+    return finish(problem, subproblem.z)
+
+
+WAYS: dict[str, Callable[[Problem, np.ndarray], np.ndarray]] = {
+    "Scout alone": lambda problem, z: nearest_point(problem, z, Journal()),
+    "+ regions": finish,
+    "+ plain DCA, regions": plain,
+    "+ boosted DCA, regions": lambda p, z: finish(
+        p, boosted.boosted_dca(p, z, Settings(), Journal())
+    ),
+}
+
+
+def measure(model: object) -> np.ndarray:
+    """For each way and point, the distance above the best (NaN if infeasible) and the seconds."""
+    arrays = Reading(survey(model)).model
+    problem = prepare(arrays, np.full(arrays.n_variables, np.nan))
+    scout, rng = Scout(problem), np.random.default_rng(0)
+    swarm = explore(scout, plan(scout), np.zeros(0), None, rng, Journal())
+    points = scout.points(swarm).T[:POINTS]
+    results = np.zeros((2, len(WAYS), len(points)))
+    for k, way in enumerate(WAYS.values()):
+        for j, z in enumerate(points):
+            began = time.perf_counter()
+            cost, violation = problem.evaluate(way(problem, z))
+            results[:, k, j] = (
+                cost if violation <= FEASIBLE else np.nan,
+                time.perf_counter() - began,
+            )
+    results[0] -= np.fmin.reduce(results[0], axis=None)
+    return results
+
+
+def cells(runs: list[np.ndarray]) -> list[str]:
+    texts = []
+    for k in range(len(WAYS)):
+        gaps, seconds = (np.concatenate([run[part, k] for run in runs]) for part in (0, 1))
+        found = gaps[~np.isnan(gaps)]
+        mean = f"{found.mean():.1e}" if len(found) else "-"
+        texts.append(f"{len(found)}/{len(gaps)}, {mean}, {1e3 * seconds.mean():.0f} ms")
+    return texts
+
+
+def main() -> None:
+    rows: list[list[object]] = []
+    with single_threaded(), np.errstate(all="ignore"):
+        for name in (*NAMED, *WITH_ROWS):
+            model = PROBLEMS[name].prepare()(ComplementarityReluFormulation)
+            rows.append([name, *cells([measure(model)])])
+        for name, first in GENERATED.items():
+            models = [generate(s, ComplementarityReluFormulation) for s in range(first, 90, 6)]
+            rows.append([name, *cells(list(map(measure, models)))])
+    publish("ablation", table(["Problem", *WAYS], rows))
+
+
+if __name__ == "__main__":
+    main()
