@@ -81,17 +81,17 @@ def _convergence(cases: list[LargeCase], path: Path) -> None:
                 label=f"{label}, mean",
                 zorder=3,
             )
-        axes.set(xscale="log", yscale="log", xlabel="Iteration")
+        axes.set(xscale="log", xlabel="Iteration")
         axes.set(ylabel=r"Penalised charge / its last value at $\rho^*$")
         axes.legend()
 
 
 def price_changes(cases: list[LargeCase]) -> tuple[LargeCase, np.ndarray]:
-    """The case whose saving is the median among the better half, and its change at every bus."""
+    """The case with the largest saving, and its change at every bus."""
     served = [each for each in cases if np.isfinite(each.charge)]
     if not served:
         raise ValueError("The grid could serve none of DCA's allocations. Run more cases.")
-    shown = sorted(served, key=lambda each: each.charge - each.baseline_charge)[len(served) // 4]
+    shown = min(served, key=lambda each: each.charge - each.baseline_charge)
     market = load_case("ieee118").market()
     return shown, market.clear(shown.chosen.allocation).prices - market.clear(shown.baseline).prices
 
