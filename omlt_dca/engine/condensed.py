@@ -11,6 +11,7 @@ With no relaxed neuron and no penalty, that is the program of one linear region.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -38,7 +39,7 @@ class Iterate:
     reduced: Array  # of z
     prices: Array  # the reduced cost of s
 
-    @property
+    @cached_property
     def products(self) -> Array:
         """y v for each neuron."""
         return self.overlap * (self.overlap + abs(self.a))

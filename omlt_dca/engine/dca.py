@@ -5,6 +5,7 @@ the concave half by its tangent at the *anchor* a_k = y_k - v_k, and solves the 
 A `Rule` supplies what the paper's method and the default do differently.
 """
 
+import itertools
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +18,9 @@ from omlt_dca.engine.problem import Problem
 from omlt_dca.engine.programs.program import Status
 from omlt_dca.engine.subproblem import Subproblem
 from omlt_dca.network.graph import Array
+
+# Checking an iterate on the true network costs half a step, and late steps are tiny.
+CHECK_EVERY = 20
 
 
 class Rule(Protocol):
@@ -31,19 +35,23 @@ def run_dca(subproblem: Subproblem, anchor: Array | None, rule: Rule) -> Iterate
     """Iterate until the rule stops, or a sub-problem has no solution."""
     problem, journal = subproblem.problem, subproblem.journal
     iterate: Iterate | Status = Status.FAILED
-    while anchor is not None:
-        penalty = rule.penalty
-        iterate = subproblem.solve(anchor, penalty.weights, rule.pricing_rounds)
-        if not isinstance(iterate, Iterate):
-            break
-        products = iterate.products
-        penalised = iterate.cost + float(penalty.weights @ products)
-        complementarity = float(products @ problem.neuron_units**2)
-        offer(problem, journal, iterate.z)
-        journal.record(
-            Step("dca", iterate.z, iterate.cost, penalised, complementarity, penalty.rho)
-        )
-        anchor = rule.next_anchor(iterate, penalised)
+    try:
+        for number in itertools.count():
+            if anchor is None:
+                break
+            penalty = rule.penalty
+            iterate = subproblem.solve(anchor, penalty.weights, rule.pricing_rounds)
+            if not isinstance(iterate, Iterate):
+                break
+            penalised = iterate.cost + float(penalty.weights @ iterate.products)
+            overlap = float(iterate.products @ problem.neuron_units**2)
+            journal.record(Step("dca", iterate.z, iterate.cost, penalised, overlap, penalty.rho))
+            if number < CHECK_EVERY or number % CHECK_EVERY == 0:
+                offer(problem, journal, iterate.z)
+            anchor = rule.next_anchor(iterate, penalised)
+    finally:  # a limit, a callback or Ctrl-C must not lose the last point
+        if isinstance(iterate, Iterate):
+            offer(problem, journal, iterate.z)
     return iterate
 
 

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from omlt_dca.engine.effort import Effort
-from omlt_dca.engine.integers import Rounder
+from omlt_dca.engine.effort import OPENING, Effort
 from omlt_dca.engine.journal import Journal
+from omlt_dca.engine.recombination import recombine
+from omlt_dca.engine.rounding import Rounder
 from omlt_dca.engine.scout import Schedule, Scout, Swarm
 from omlt_dca.engine.starts import Starts, draw_samples, draw_starts
 from omlt_dca.network.graph import Array
@@ -40,9 +41,15 @@ def explore(
         shake = integer[:, None] * rng.uniform(-0.45, 0.45, relaxed.shape)
         starts.points[:, -2::-2] = relaxed + shake
     swarm = run_with_whole_integers(scout, starts, effort.explore, journal)
-    swarm = swarm.keep(_distinct(swarm, effort.refined))
+    if child := recombine(scout, swarm, elites[:, 0] if elites.size else None, journal):
+        swarm = Swarm.join([swarm, scout.run(_gently(child), OPENING, journal)])
+    best = swarm.keep(_distinct(swarm, effort.refined))
+    return scout.run(_gently(best), effort.refine, journal, integer)
+
+
+def _gently(swarm: Swarm) -> Swarm:
     short = np.full_like(swarm.stride, REFINING_STRIDE)
-    return scout.run(replace(swarm, stride=short, softness=short), effort.refine, journal, integer)
+    return replace(swarm, stride=short, softness=short)
 
 
 def run_with_whole_integers(
@@ -62,7 +69,7 @@ def _screen(scout: Scout, effort: Effort, rng: np.random.Generator, journal: Jou
         scout.run(swarm.keep(np.s_[first : first + BATCH]), effort.screen, journal)
         for first in range(0, len(swarm.merit), BATCH)
     ]
-    swarm = Swarm(*map(np.hstack, zip(*(vars(part).values() for part in parts), strict=True)))
+    swarm = Swarm.join(parts)
     return scout.points(swarm.keep(_distinct(swarm, effort.starts // 4)))
 
 

@@ -152,5 +152,7 @@ class Searcher:
         costs = [found.cost for found in old.minima[:1] + new.minima]
         if not costs or not self.problem.has_cost:
             return not costs
+        if self.effort.cheap_descents and self.problem.model.integer.any():
+            return True  # a rounded point's merit says little about where its descent ends
         hope = max(old.gains + new.gains, default=0)
         return merit - (2 * hope + NEAR_MISS if self.effort.cheap_descents else hope) < min(costs)

@@ -30,6 +30,8 @@ SHARP_FROM = 0.85
 STIFFENING = 20.0
 # A row that is still missed by much is a dead end more often than a small debt.
 DOUBT = 1000.0
+# A stiffness at which a part of the model may trade one row against the cost.
+LIGHT = 2.0
 MULTIPLIER_RATE = 0.1
 # A defined variable may stray this many box widths beyond its bounds before it is cut off.
 STRAY = 100.0
@@ -51,6 +53,10 @@ class Swarm:
 
     def keep(self, chosen: Any) -> "Swarm":
         return Swarm(*(part[..., chosen] for part in vars(self).values()))
+
+    @staticmethod
+    def join(swarms: list["Swarm"]) -> "Swarm":
+        return Swarm(*map(np.hstack, zip(*(vars(s).values() for s in swarms), strict=True)))
 
     def ranking(self) -> list[int]:
         """By turns the best merit, and the best that nearly and that fully meets the rows."""
@@ -130,8 +136,8 @@ class Scout:
         x, multipliers = np.ascontiguousarray(swarm.x), swarm.multipliers.copy()
         width = self.width if frozen is None else self.width * ~frozen[self.free, None]
         mean, square = np.zeros_like(x), np.zeros_like(x)
-        push = np.zeros((len(self.project.rows), x.shape[1]), np.float32)
-        x, _, astray = self.project(x, np.broadcast_to(width, x.shape), push, cold=True)
+        x, push, astray = self._project_anew(x, width)
+        push[:] = 0
         best, least = x.copy(), np.full(x.shape[1], np.inf)
         for step in range(schedule.steps):
             if journal.remaining() <= 0:
@@ -157,6 +163,24 @@ class Scout:
             x, push, astray = self.project(x - metric * mean, metric, push)
         return self._settle(replace(swarm, x=best, multipliers=multipliers))
 
+    def lagrangian(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
+        """Points projected, and their cost with the soft rows priced and only lightly enforced."""
+        x, _, astray = self._project_anew(x, self.width)
+        signals = self._signals(self.simulation.forward(x))
+        shifted = signals[self.soft] + multipliers / LIGHT
+        rows = LIGHT / 2 * np.square(shifted - shifted.clip(self.floor, self.ceiling)).sum(axis=0)
+        return x, self._cost(signals) + rows + DOUBT * astray**2
+
+    def _project_anew(self, x: Array, width: Array) -> tuple[Array, Array, Array | float]:
+        push = np.zeros((len(self.project.rows), x.shape[1]), np.float32)
+        return self.project(x, np.broadcast_to(width, x.shape), push, cold=True)
+
+    def _cost(self, signals: Array) -> Array:
+        cost = self.problem.model.cost(signals)
+        if len(self.envelopes.rows):
+            cost += self.envelopes.largest(signals[self.pieces]).sum(axis=0)
+        return cost
+
     def _signals(self, state: Array) -> Array:
         return self.matrix @ state[self.read] + self.offset
 
@@ -175,9 +199,7 @@ class Scout:
 
     def _rate(self, signals: Array, multipliers: Array) -> tuple[Array, Array]:
         """Each start's merit, and by how much it misses the soft rows."""
-        merit, missed = self.problem.model.cost(signals), signals[self.soft]
-        if len(self.envelopes.rows):
-            merit += self.envelopes.largest(signals[self.pieces]).sum(axis=0)
+        merit, missed = self._cost(signals), signals[self.soft]
         if len(missed):
             missed = abs(missed - missed.clip(self.floor, self.ceiling))
             merit += ((1 + abs(multipliers) + DOUBT * missed) * missed).sum(axis=0)

@@ -7,10 +7,10 @@ import numpy as np
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.dca import offer
-from omlt_dca.engine.integers import Rounder
 from omlt_dca.engine.journal import Candidate, Grade
 from omlt_dca.engine.ledger import Ledger
 from omlt_dca.engine.problem import Problem
+from omlt_dca.engine.rounding import Rounder
 from omlt_dca.engine.rounds import GLANCE, Knowledge, Round, Searcher
 from omlt_dca.engine.settings import Settings
 from omlt_dca.engine.workers import Submit, open_workers

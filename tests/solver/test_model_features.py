@@ -1,5 +1,7 @@
 """Any Pyomo model around the network, against Big-M with HiGHS."""
 
+from functools import partial
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -210,3 +212,28 @@ def test_a_transformed_disjunction_is_solved():
         return model
 
     assert_matches_big_m(build)
+
+
+def test_many_independent_networks_are_each_at_their_best():
+    model, networks = pyo.ConcreteModel(), [dense([3, 6, 1], seed) for seed in range(30)]
+    model.nn = OmltBlock(range(30))
+    for block, layers in zip(model.nn.values(), networks, strict=True):
+        embed(block, layers)
+    model.cost = pyo.Objective(expr=sum(block.outputs[0] for block in model.nn.values()))
+    optima = [exact_optimum(small(layers, formulation=ReluBigMFormulation)) for layers in networks]
+    assert solve(model).incumbent_objective == pytest.approx(sum(optima), abs=1e-6)
+
+
+def test_many_binary_inputs_mostly_reach_the_optimum():
+    def build(seed, formulation):
+        model = small(dense([25, 12, 8, 1], seed), 9, 0.0, 1.0, formulation)
+        for variable in model.nn.inputs.values():
+            variable.domain = pyo.Binary
+        return model
+
+    gaps = []
+    for seed in range(4, 8):
+        model, results, optimum = both(partial(build, seed))
+        assert sorted(values(model.nn.inputs)) == [0] * 16 + [1] * 9
+        gaps.append(results.incumbent_objective - optimum)
+    assert sorted(gaps)[:3] == pytest.approx([0] * 3, abs=1e-6)

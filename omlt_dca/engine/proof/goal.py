@@ -8,9 +8,9 @@ import numpy as np
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.dca import offer
-from omlt_dca.engine.integers import Rounder
 from omlt_dca.engine.ledger import Ledger
 from omlt_dca.engine.regions import walk
+from omlt_dca.engine.rounding import Rounder
 from omlt_dca.network.bounds import ROUNDING
 from omlt_dca.network.graph import Array
 
