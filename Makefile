@@ -3,7 +3,7 @@ VENV := .venv
 # .ci/run puts Ipopt in .ipopt; tests that need it skip where there is none.
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH):$(CURDIR)/.ipopt/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint wheel oldest
 
 demo: $(VENV)/.examples
 	$(VENV)/bin/python examples/quickstart.py
@@ -17,6 +17,14 @@ lint: $(VENV)/.test
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
+
+# Build the sdist and from it the wheel, and use that as a stranger would.
+wheel: $(VENV)/.test
+	$(VENV)/bin/python .ci/install.py wheel
+
+# Run the tests with each dependency at its lower bound.
+oldest: $(VENV)/.test
+	$(VENV)/bin/python .ci/install.py oldest
 
 # One stamp for each extra that is installed.
 $(VENV)/.%: setup.cfg
