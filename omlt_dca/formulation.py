@@ -7,13 +7,12 @@ import numpy as np
 import pyomo.environ as pyo
 from omlt.formulation import _PyomoFormulation
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.mpec import Complementarity, complements
-from scipy import sparse
 
+from omlt_dca._rows import AffineRows
 from omlt_dca.importers.omlt_definition import as_loaded
 from omlt_dca.network.activations import ACTIVATIONS
-from omlt_dca.network.graph import Array, Layer
+from omlt_dca.network.graph import Array
 
 if TYPE_CHECKING:
     from omlt_dca.importers.definition import LoadedNetwork
@@ -21,13 +20,9 @@ if TYPE_CHECKING:
 
 @dataclass
 class BlockRecord:
-    """Kept on the block as ``_dca``: the network, and the expressions that were written for it.
-
-    The solver trusts the network's arrays wherever the block still has those very expressions.
-    """
+    """Kept on the block as ``_dca``: the network, and each pair's sides as they were written."""
 
     definition: "LoadedNetwork"
-    rows: list[list[Any]]
     pairs: list[list[Any]]
 
 
@@ -103,7 +98,7 @@ def _box(definition: "LoadedNetwork") -> tuple[Array, Array]:
 
 
 def _add_layers(block: Any, definition: "LoadedNetwork") -> None:
-    network, record = definition.network, BlockRecord(definition, [], [])
+    network, record = definition.network, BlockRecord(definition, [])
     # Nonlinear solvers need a start inside each function's domain, and a forward pass is one.
     lower, upper = _box(definition)
     finite = np.isfinite(lower) & np.isfinite(upper)
@@ -111,21 +106,20 @@ def _add_layers(block: Any, definition: "LoadedNetwork") -> None:
     with np.errstate(all="ignore"):
         before, after = ([np.nan_to_num(v) for v in part] for part in network.trace(centre))
 
-    sources = [_objects(block.scaled_inputs.values())]
+    sources = [list(block.scaled_inputs.values())]
     block.layer = pyo.Block(range(len(network.layers) - 1))
-    for source, layer in enumerate(network.layers[:-1], 1):
-        part = block.layer[source - 1]
+    for depth, layer in enumerate(network.layers[:-1]):
+        part = block.layer[depth]
         part.elements = pyo.RangeSet(0, layer.size - 1)
-        part.affine = pyo.Constraint(part.elements)
-        _add_layer(part, layer, sources, before[source], after[source])
-        sources.append(_objects(part.y.values()))
-        record.rows.append([row.expr for row in part.affine.values()])
+        own = _add_activation(part, layer.activation, before[depth + 1], after[depth + 1])
+        part.affine = AffineRows(part.elements)
+        part.affine.fill(network, depth, sources[:], [list(group.values()) for group in own])
+        sources.append(list(part.y.values()))
         pairs = part.pair.values() if layer.activation == "relu" else []
         record.pairs.append([pair._args for pair in pairs])
-    block.output_affine = pyo.Constraint(block.outputs_set)
-    own = [[variable] for variable in block.scaled_outputs.values()]
-    _add_rows(block.output_affine, network.layers[-1], sources, own)
-    record.rows.append([row.expr for row in block.output_affine.values()])
+    block.output_affine = AffineRows(block.outputs_set)
+    outputs = list(block.scaled_outputs.values())
+    block.output_affine.fill(network, len(sources) - 1, sources, [outputs])
 
     if network.n_neurons:
         # The pairs imply this row. It is here because HiGHS's interfaces skip Complementarity
@@ -136,42 +130,24 @@ def _add_layers(block: Any, definition: "LoadedNetwork") -> None:
     block._dca = record
 
 
-def _add_layer(part: Any, layer: Layer, sources: list[Array], a: Array, h: Array) -> None:
+def _add_activation(part: Any, activation: str, a: Array, h: Array) -> list[Any]:
+    """Add a layer's variables, starting at a and h. Returns those that its affine rows define."""
+
     def variables(values: Array, domain: Any = pyo.Reals) -> Any:
         return pyo.Var(part.elements, domain=domain, initialize=dict(enumerate(values.tolist())))
 
-    if layer.activation == "relu":
+    if activation == "relu":
         part.y, part.v = (variables(values, pyo.NonNegativeReals) for values in (h, h - a))
-        pairs = list(zip(part.y.values(), part.v.values(), strict=True))
-        own = [[y, MonomialTermExpression((-1, v))] for y, v in pairs]
         part.pair = Complementarity(part.elements)
-        for index, (y, v) in enumerate(pairs):
-            part.pair.add(index, complements(y >= 0, v >= 0))
-    elif layer.activation == "linear":
-        part.y = variables(h)
-        own = [[y] for y in part.y.values()]
-    else:
-        part.a, part.y = variables(a), variables(h)
-        own = [[variable] for variable in part.a.values()]
-        formula = ACTIVATIONS[layer.activation].formula
-        assert formula is not None
-        part.activation = pyo.Constraint(part.elements)
         for index in part.elements:
-            part.activation[index] = part.y[index] == formula(part.a[index], pyo)
-    _add_rows(part.affine, layer, sources, own)
-
-
-def _add_rows(rows: Any, layer: Layer, sources: list[Array], own: list[list[Any]]) -> None:
-    """Write  own - W x == b.  The terms are made directly: operators are several times slower."""
-    for source, weights in layer.terms:
-        matrix = sparse.csr_array(weights)
-        entries = zip((-matrix.data).tolist(), sources[source][matrix.indices], strict=True)
-        terms, ends = list(map(MonomialTermExpression, entries)), matrix.indptr.tolist()
-        for row, start, stop in zip(own, ends, ends[1:], strict=False):
-            row += terms[start:stop]
-    for key, row, bias in zip(rows.index_set(), own, layer.bias.tolist(), strict=True):
-        rows[key] = LinearExpression(row) == bias
-
-
-def _objects(variables: Any) -> Array:
-    return np.fromiter(variables, dtype=object)
+            part.pair.add(index, complements(part.y[index] >= 0, part.v[index] >= 0))
+        return [part.y, part.v]
+    part.y = variables(h)
+    if activation == "linear":
+        return [part.y]
+    formula = ACTIVATIONS[activation].formula
+    assert formula is not None
+    part.a, part.activation = variables(a), pyo.Constraint(part.elements)
+    for index in part.elements:
+        part.activation[index] = part.y[index] == formula(part.a[index], pyo)
+    return [part.a]

@@ -32,10 +32,10 @@ class NetworkBlock:
         for source, component in enumerate([*components, block.component("output_affine")], 1):
             relu = source in self.slacks
             keys = record.definition.output_keys if source > len(parts) else None
-            for index, written in enumerate(record.rows[source - 1]):
+            for index, y in enumerate(self.outputs[source]):
                 row = member(component, keys[index] if keys else index)
-                y = self.outputs[source][index]
-                intact = id(row) in rows and row.expr is written and y.is_continuous()
+                written = id(row) in rows and not getattr(row, "rewritten", True)
+                intact = written and y.is_continuous()
                 if intact and relu:
                     v = self.slacks[source][index]
                     pair = member(parts[source - 1].component("pair"), index)
