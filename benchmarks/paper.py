@@ -1,5 +1,6 @@
 """The paper's 118-bus network, side by side on one thread: iterations, building and solving."""
 
+import logging
 import multiprocessing
 import resource
 import statistics
@@ -45,6 +46,7 @@ def iteration_seconds() -> tuple[float, float]:
 
 def in_fresh_process(task: tuple[bool, int]) -> dict[str, Any]:
     ours, seed = task
+    logging.getLogger("pyomo.core").setLevel(logging.ERROR)  # OMLT starts inputs out of bounds
     network, case = paper_case("ieee118")
     with threadpool_limits(1):
         began = time.perf_counter()

@@ -16,7 +16,7 @@ from omlt_dca.network.graph import Array
 SAME_BASIN = 0.02
 REFINING_STRIDE = 0.03
 # Batches beyond this fall out of the processor's cache.
-BATCH = 256
+BATCH = 128
 
 
 def explore(

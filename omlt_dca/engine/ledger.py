@@ -99,11 +99,10 @@ class Ledger(Journal):
         columns = model.columns(z)
         signals = model.signals(columns)
         violations, objective = model.violations(signals), float(model.cost(signals))
-        allowed = (
-            tolerances.ROW_SHARE * (self._magnitudes @ abs(columns) + abs(model.rows.offset))
-            + np.minimum(tolerances.FEASIBLE * units.rows, tolerances.ROW_ABSOLUTE)
-            + tolerances.ROW_FLOOR * units.rows
-        )
+        allowed = np.minimum(tolerances.FEASIBLE * units.rows, tolerances.ROW_ABSOLUTE)
+        allowed += tolerances.ROW_SHARE * (self._magnitudes @ abs(columns) + abs(model.rows.offset))
+        if (violations > allowed).any():
+            allowed += tolerances.ROW_ROUNDING * (self._magnitudes @ model.column_sizes(z))
         if not ((violations <= allowed).all() and np.isfinite(objective)):
             return None
         return Answer(candidate, z, objective, float(violations.max(initial=0)))

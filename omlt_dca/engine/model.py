@@ -67,6 +67,15 @@ class Model:
         layers = [h for p in self.placements for h in p.network.trace(z[p.inputs])[1][1:]]
         return np.concatenate([z, *layers])
 
+    def column_sizes(self, z: Array) -> Array:
+        """For each column, the sum of the magnitudes that were added up to make it."""
+        sizes = [abs(z)]
+        for placement in self.placements:
+            after = placement.network.trace(z[placement.inputs])[1]
+            for layer in placement.network.layers:
+                sizes.append(abs(layer.bias) + sum(abs(m) @ abs(after[s]) for s, m in layer.terms))
+        return np.concatenate(sizes)
+
     def cost(self, signals: Array) -> Array:
         """The cost from the signals of one point or of a batch."""
         return signals[0] + 0.5 * np.square(signals[1 : 1 + self.n_residuals]).sum(axis=0)

@@ -50,7 +50,8 @@ def reject_contradictions(problem: Problem, journal: Journal) -> None:
     if missed.max(initial=0) > margin:
         raise Contradiction(int(missed.argmax()))
     program = plain_program(problem)
-    if program.rows.nnz:
+    # One row within reach of the bounds can be met, unless integers step over it.
+    if program.rows.nnz and (len(program.row_lower) > 1 or model.integer.any()):
         widened = replace(
             program, row_lower=program.row_lower - margin, row_upper=program.row_upper + margin
         )

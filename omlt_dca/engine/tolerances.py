@@ -14,8 +14,8 @@ FEASIBLE = 1e-8
 ROW_SHARE = 1e-9
 # ... plus FEASIBLE of its spread, but no more than this: a tenth of what MIP solvers allow.
 ROW_ABSOLUTE = 1e-7
-# ... plus this share of its spread, for terms that are small only because they cancel.
-ROW_FLOOR = 1e-12
+# ... plus this share of the terms inside its outputs, which may be small only by cancellation.
+ROW_ROUNDING = 1e-13
 # Contradictions smaller than this may be rounding, and prove nothing.
 CONTRADICTION = 1e-6
 # A neuron sits on its kink.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.network.graph import Array, Layer, Network
-from omlt_dca.network.matrices import scale_columns, scale_rows, squared_row_norms, stack_columns
+from omlt_dca.network.matrices import scale_columns, scale_rows, stack_columns
 
 # A neuron that hardly moves on the samples is measured against its weights and its bias instead.
 LEAST_SPREAD = 1e-3
@@ -28,11 +28,13 @@ def normalise(network: Network, samples: Array) -> tuple[Network, list[Array]]:
     ReLU commutes with a positive factor, so source k of the old network is exactly
     ``units[k]`` times source k of the new one.
     """
-    before, _ = network.trace(samples)
+    before, after = network.trace(samples)
     units, layers = [np.ones(network.n_inputs)], []
+    # A neuron that never fires may have huge weights, and says little about what reads it.
+    shares = [np.where(values.any(axis=1), 1, LEAST_SPREAD**2) for values in after]
     for layer, values in zip(network.layers, before[1:], strict=True):
         terms = [(source, scale_columns(matrix, units[source])) for source, matrix in layer.terms]
-        size = np.sqrt(layer.bias**2 + sum(squared_row_norms(matrix) for _, matrix in terms))
+        size = np.sqrt(layer.bias**2 + sum((m * m) @ shares[source] ** 2 for source, m in terms))
         unit = np.maximum(values.std(axis=1), LEAST_SPREAD * size)
         unit[unit == 0] = 1
         scaled = tuple((source, scale_rows(matrix, 1 / unit)) for source, matrix in terms)

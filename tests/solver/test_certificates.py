@@ -66,6 +66,10 @@ def test_a_saddle_on_several_kinks_is_left():
     assert solve(model, starts=1).incumbent_objective == pytest.approx(-1)
 
 
+def test_a_dead_neurons_huge_weights_do_not_loosen_a_row():
+    assert stress.verdict(4203) in stress.HONEST
+
+
 def test_generated_models_reach_their_exact_optimum():
     verdicts = [exactness.verdict(seed) for seed in range(48)]
     assert not set(verdicts) & set(exactness.FAULTS)

@@ -1,17 +1,11 @@
 """PIQP, a proximal interior-point solver: for sparse QPs, and wherever the others fail."""
 
 import numpy as np
-import piqp
 from scipy import sparse
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.programs.program import Program, Solution, Status
 from omlt_dca.network.graph import Array, Matrix
-
-_STATUSES = {
-    piqp.PIQP_PRIMAL_INFEASIBLE: Status.INFEASIBLE,
-    piqp.PIQP_DUAL_INFEASIBLE: Status.UNBOUNDED,
-}
 
 
 class InteriorPoint:
@@ -25,6 +19,8 @@ class InteriorPoint:
         self.hessian = sparse.csc_matrix((n, n) if hessian is None else hessian)
 
     def solve(self, cost: Array, seconds: float) -> Solution:
+        import piqp  # most solves never need it
+
         program, solver = self.program, piqp.SparseSolver()
         settings = solver.settings
         settings.eps_abs = settings.eps_duality_gap_abs = tolerances.SOLVER
@@ -39,8 +35,10 @@ class InteriorPoint:
             *(program.lower, program.upper),
         )
         status, found = solver.solve(), solver.result
-        if status in _STATUSES:
-            return Solution(_STATUSES[status])
+        if status == piqp.PIQP_PRIMAL_INFEASIBLE:
+            return Solution(Status.INFEASIBLE)
+        if status == piqp.PIQP_DUAL_INFEASIBLE:
+            return Solution(Status.UNBOUNDED)
         # Even at its iteration cap the point may be good. The caller checks it either way.
         multipliers = np.zeros(len(equal))
         multipliers[equal], multipliers[ranged] = -found.y, found.z_l - found.z_u
