@@ -7,7 +7,7 @@ export PATH := $(CURDIR)/$(VENV)/bin:$(PATH):$(CURDIR)/.ipopt/bin
 
 demo: $(VENV)/.examples
 	$(VENV)/bin/python examples/quickstart.py
-	mkdir -p build && $(VENV)/bin/omlt-dca schedule --case ieee118 --total 450 --figure build/schedule.png
+	mkdir -p build && $(VENV)/bin/omlt-dca schedule --case ieee118 --total 450 --plot build/schedule.png
 
 test: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -q -n 2

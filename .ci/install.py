@@ -36,7 +36,7 @@ def use(programs: Path, folder: Path) -> None:
     command = [programs / "omlt-dca", "schedule", "--case", "ieee118", "--total", "450"]
     schedule = json.loads(run(*command, "--json", cwd=folder))
     assert abs(sum(schedule["allocation_mw"]) - 450) < 1e-6
-    refusal = subprocess.run([*command, "--figure", "a.png"], cwd=folder, capture_output=True)
+    refusal = subprocess.run([*command, "--plot", "a.png"], cwd=folder, capture_output=True)
     assert b'pip install ".[plots]"' in refusal.stderr, refusal.stderr
     assert list(programs.parent.glob("lib/*/site-packages/omlt_dca/py.typed"))
 

@@ -27,8 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--surrogate", metavar="FILE.onnx", help="from 'train'; pjm5 and ieee118 have their own")
     add("--market-calls", type=count, metavar="N", help="the budget of each hour (default: 25)")
     add("--time-limit", type=float, metavar="SECONDS", help="for the search on the surrogate")
-    add("--output", metavar="FILE.csv", help="also write the schedule as a table")
-    add("--figure", metavar="FILE.png", help="also draw it; needs the 'plots' extra")
+    add("--save", metavar="FILE.csv", help="also write the schedule as a table")
+    add("--plot", metavar="FILE.png", help="also draw it; needs the 'plots' extra")
     add_seed(parser)
     add = parser.add_argument_group("one hour").add_argument
     add("--total", type=float, metavar="MW", help="the load to place (default: the baseline's)")
@@ -70,10 +70,10 @@ def run(arguments: argparse.Namespace) -> Report:
         return Report(
             {"allocation_mw": None, "message": str(error)}, str(error), ExitCode.NO_ANSWER
         )
-    if a.figure:
-        datacenter.plot_schedule(result, surrogate.sites, a.figure)
-    if a.output:
-        write_schedule(result, surrogate.sites, a.output)
+    if a.plot:
+        datacenter.plot_schedule(result, surrogate.sites, a.plot)
+    if a.save:
+        write_schedule(result, surrogate.sites, a.save)
     return report(result, surrogate.sites)
 
 
@@ -90,7 +90,7 @@ def _check(a: argparse.Namespace) -> None:
         raise ValueError("Say what to place, with --total, --baseline or --day.")
     if not a.case and (a.market_calls or a.buses):
         raise ValueError("--market-calls and --buses need a market. Name its grid with --case.")
-    if a.figure:
+    if a.plot:
         require("matplotlib", "plots")
 
 

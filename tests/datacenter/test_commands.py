@@ -47,10 +47,10 @@ def test_from_a_case_file_to_a_schedule(run, case_file, tmp_path):
     run(f"simulate {case} --buses 20,70 --upper 60 --samples 200 --background 0.5 1 --output h.csv")
     assert "held-out" in run("train h.csv --hidden 12 --members 2 --steps 500 --output s.onnx")
     hour = f"schedule {case} --surrogate s.onnx --total 50 --background 0.7 --market-calls 6"
-    assert "checked against the market" in run(f"{hour} --figure hour.png --output hour.csv")
+    assert "checked against the market" in run(f"{hour} --plot hour.png --save hour.csv")
     assert (tmp_path / "hour.csv").read_text().startswith("hour,site,mw,price\n1,bus20,")
     (tmp_path / "day.csv").write_text("total_mw,background\n60,0.9\n30,0.6\n")
-    day = "schedule --surrogate s.onnx --day day.csv --flexible 0.5 --figure day.png"
+    day = "schedule --surrogate s.onnx --day day.csv --flexible 0.5 --plot day.png"
     assert np.sum(run(f"{day} --json")["allocation_mw"]) == pytest.approx(90)
     assert all((tmp_path / name).read_bytes()[1:4] == b"PNG" for name in ("hour.png", "day.png"))
 
