@@ -6,6 +6,7 @@ v at every kink are non-negative: the point is strongly stationary, and so a loc
 """
 
 import hashlib
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,9 @@ from omlt_dca.network.graph import Array
 MOST_STALLS = 3
 # The regions that meet at a degenerate vertex can be exponentially many.
 MOST_BRANCHES = 64
+# A long walk zigzags down a valley, whose direction shows over this many regions.
+TRAIL = 4
+LEAPS = 2.0 ** np.arange(-2, 5)
 
 
 def walk(
@@ -42,6 +46,7 @@ def walk(
     if found is Status.INFEASIBLE:
         found = _find_feasible_region(subproblem)
     best, least, stalls, path = None, np.inf, 0, set()
+    trail: deque[Array] = deque(maxlen=TRAIL)
     try:
         while isinstance(found, Iterate):
             if rho is not None:
@@ -53,7 +58,10 @@ def walk(
             flips = _flips(problem, found)
             if not flips.any():
                 return _graded(problem, journal, found, Grade.STRONGLY_STATIONARY) or best
-            if stalls < MOST_STALLS:
+            trail.append(found.z)
+            if len(trail) == TRAIL and (ahead := _leap(problem, trail[0], found)) is not None:
+                subproblem.move_to(ahead)
+            elif stalls < MOST_STALLS:
                 subproblem.pattern = subproblem.pattern ^ flips
             elif (grade := _examine(subproblem, found)) is not None:
                 return _graded(problem, journal, found, grade) or best
@@ -68,6 +76,14 @@ def walk(
     if found is Status.UNBOUNDED:  # every point of a region is a point of the true network
         raise Stop(Reason.UNBOUNDED)
     return best
+
+
+def _leap(problem: Problem, earlier: Array, found: Iterate) -> Array | None:
+    """A better feasible point further along the walk's direction, if there is one."""
+    points = problem.clip(found.z[:, None] + np.outer(found.z - earlier, LEAPS))
+    costs, violations = problem.evaluate(points)
+    costs[~(violations <= tolerances.SOLVER)] = np.inf
+    return points[:, costs.argmin()] if costs.min() < found.cost - tolerances.RESIDUAL else None
 
 
 def _find_feasible_region(subproblem: Subproblem) -> Iterate | Status:
