@@ -36,6 +36,18 @@ def test_a_nonlinear_row_goes_to_ipopt(ipopt):
     assert not any(v.fixed for v in model.component_data_objects(pyo.Var))
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e7])
+def test_a_cost_behind_a_row_may_have_any_units(ipopt, unit):
+    model = in_a_disc()
+    expected = solve(model.clone(), starts=1).incumbent_objective
+    model.dollars = pyo.Var()
+    model.bill = pyo.Constraint(expr=model.dollars == unit * model.nn.outputs[0])
+    model.cost.expr = model.dollars
+    results = solve(model, starts=4)
+    assert results.solution_status is SolutionStatus.optimal
+    assert results.incumbent_objective / unit == pytest.approx(expected, abs=1e-5)
+
+
 def test_a_non_convex_objective_and_another_omlt_block(ipopt):
     smooth = dense([1, 3, 1], 1)
     model, network = small(LAYERS), definition(smooth, -9, 9)

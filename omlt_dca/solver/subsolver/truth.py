@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import identify_variables
+from pyomo.repn import generate_standard_repn
 from pyomo.util.calc_var_value import calculate_variable_from_constraint
 
 from omlt_dca.solver.blocks import NetworkBlock
 from omlt_dca.solver.subsolver.scratch import Scratch
 
-# What nonlinear solvers deliver: absolute, or as a share of the row's largest variable if above 1.
+# What nonlinear solvers deliver, as a share of the size of a row's terms.
 FEASIBLE = 1e-7
+# Less than this is rounding in any units, and not worth taking a row apart for.
+ROUNDING = 1e-14
 
 
 def run_forward(view: NetworkBlock) -> None:
@@ -52,7 +54,7 @@ def largest_violation(scratch: Scratch) -> float | None:
             return None
         missed = max(0.0, (value if lower is None else lower) - value)
         missed = max(missed, value - (value if upper is None else upper))
-        if missed > FEASIBLE and missed > FEASIBLE * _size(body):
+        if missed > ROUNDING and missed > FEASIBLE * _size(body):
             return None
         largest = max(largest, missed)
     whole = (v.value for v in scratch.variables if not v.is_continuous())
@@ -72,4 +74,10 @@ def evaluate(expression: Any) -> float:
 
 
 def _size(body: Any) -> float:
-    return max((abs(variable.value) for variable in identify_variables(body)), default=0.0)
+    """The sum of a row's terms. They may all be near 0, so its least coefficient counts too."""
+    repn = generate_standard_repn(body, quadratic=False)
+    terms = [c * v.value for c, v in zip(repn.linear_coefs, repn.linear_vars, strict=True)]
+    terms.append(repn.constant)
+    if repn.nonlinear_expr is not None:
+        terms.append(evaluate(repn.nonlinear_expr))
+    return float(sum(map(abs, terms)) + min([1, *map(abs, repn.linear_coefs)]))
