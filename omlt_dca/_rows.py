@@ -24,7 +24,7 @@ class AffineRow(ConstraintData):
     def __getattr__(self, name: str) -> Any:
         if name != "_expr":  # Python comes here while that slot of Pyomo's is empty
             raise AttributeError(f"'{type(self).__name__}' object has no attribute '{name}'")
-        self._expr = self._component().write(self.position)
+        self._expr = self._component().write(self.position)  # type: ignore[misc]
         return self._expr
 
     def set_value(self, expr: Any) -> None:
