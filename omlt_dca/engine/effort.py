@@ -6,7 +6,7 @@ from omlt_dca.engine.scout import Schedule, Scout
 
 # Up to this many variables, DCA's dense QPs and a region's LP cost less than scouting does.
 FEW_VARIABLES = 60
-# Up to this many free variables, sampling finds narrow basins that no gradient leads to.
+# Up to this many free variables for each network, sampling finds basins that no gradient leads to.
 SAMPLED_VARIABLES = 24
 # With more stages than this, as in a chain of time steps, a scout's step is the dear part.
 DEEP = 40
@@ -48,7 +48,8 @@ def plan(scout: Scout) -> Effort:
     work = weights + 20 * problem.model.n_columns
     few = problem.model.n_variables <= FEW_VARIABLES
     starts = 128 if work < TINY else 64 if work < MEDIUM else 16 if work < LARGE else 8
-    sampled = (scout.width > 0).sum() <= SAMPLED_VARIABLES and not problem.model.integer.any()
+    moving = (scout.width > 0).sum() / len(problem.model.placements)
+    sampled = moving <= SAMPLED_VARIABLES and not problem.model.integer.any()
     narrow = Effort(
         starts=starts,
         oversampling=16 if sampled else 0,
@@ -66,7 +67,7 @@ def plan(scout: Scout) -> Effort:
         return replace(
             narrow,
             starts=32,
-            oversampling=0,
+            oversampling=4 if sampled else 0,
             explore=Schedule(30, 0.6, 1),
             refine=Schedule(0, 0, 0),
             patience=1,
