@@ -67,8 +67,11 @@ def scale(model: Model, low: Array, high: Array, samples: Array) -> tuple[Model,
     cost_unit = cost_unit or 1.0
     constant_size = abs(model.rows.matrix[:, : len(shift)]) @ abs(shift) + abs(model.rows.offset)
     row_units = np.where(norms[rows] > 0, norms[rows], np.where(constant_size, constant_size, 1))
+    row_units = np.maximum(row_units, POINT * constant_size)  # or rounding would look like a miss
     divisor = np.concatenate([[cost_unit], np.full(model.n_residuals, cost_unit**0.5), row_units])
-    cost_shift, offset[0] = float(offset[0]), 0
+    # Constants cancel against the rows' bounds before any division rounds them.
+    floor, ceiling = ((s - offset[rows]) / row_units for s in (model.row_lower, model.row_upper))
+    cost_shift, offset[0], offset[rows] = float(offset[0]), 0, 0
     scaled = Model(
         (model.lower - shift) / unit,
         (model.upper - shift) / unit,
@@ -76,8 +79,8 @@ def scale(model: Model, low: Array, high: Array, samples: Array) -> tuple[Model,
         tuple(placements),
         Affine(scale_rows(matrix, 1 / divisor), offset / divisor),
         model.n_residuals,
-        model.row_lower / row_units,
-        model.row_upper / row_units,
+        floor,
+        ceiling,
     )
     columns = np.concatenate([unit, *layer_units])
     return scaled, Units(shift, columns, cost_unit, cost_shift, row_units)

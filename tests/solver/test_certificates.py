@@ -70,6 +70,10 @@ def test_a_dead_neurons_huge_weights_do_not_loosen_a_row():
     assert stress.verdict(4203) in stress.HONEST
 
 
+def test_a_rows_large_constant_does_not_round_its_bound():
+    assert stress.verdict(8885) == "global optimum"
+
+
 def test_generated_models_reach_their_exact_optimum():
     verdicts = [exactness.verdict(seed) for seed in range(48)]
     assert not set(verdicts) & set(exactness.FAULTS)
