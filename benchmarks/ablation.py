@@ -59,7 +59,7 @@ def finish(problem: Problem, z: np.ndarray) -> np.ndarray:
 
 
 def plain(problem: Problem, z: np.ndarray) -> np.ndarray:
-    subproblem = Subproblem(problem, Journal(), z, None)
+    subproblem = Subproblem(problem, Journal(), z)
     rule = PlainRule(boosted.first_penalty(problem, Settings()))
     run_dca(subproblem, problem.neuron_inputs(z), rule)
     return finish(problem, subproblem.z)

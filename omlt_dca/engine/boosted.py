@@ -60,7 +60,7 @@ def first_penalty(problem: Problem, settings: Settings) -> Penalty:
 def boosted_dca(problem: Problem, z: Array, settings: Settings, journal: Journal) -> Array:
     """A point at least as good as z. Integer variables keep their values."""
     tolerance = TOLERANCE if settings.tolerance is None else settings.tolerance / problem.units.cost
-    subproblem = Subproblem(problem, journal, z, problem.model.integer)
+    subproblem = Subproblem(problem, journal, z)
     iterations = settings.iteration_limit or ITERATIONS
     rule = BoostedRule(subproblem, first_penalty(problem, settings), tolerance, iterations, z)
     run_dca(subproblem, problem.neuron_inputs(z), rule)

@@ -1,4 +1,7 @@
-"""The method as published: Algorithm 2 picks the penalty, and Algorithm 1 runs from one start."""
+"""The method as published: Algorithm 2 picks the penalty, and Algorithm 1 runs from one start.
+
+The paper has no integer variables. They are held while DCA runs, and improved afterwards.
+"""
 
 from collections import deque
 from dataclasses import dataclass
@@ -8,6 +11,7 @@ import numpy as np
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.condensed import Iterate
 from omlt_dca.engine.dca import is_complementary, run_dca
+from omlt_dca.engine.integers import improve_integers
 from omlt_dca.engine.journal import Journal, Reason, Stop
 from omlt_dca.engine.ledger import Ledger
 from omlt_dca.engine.penalty import LEAST_PENALTY, Penalty, rho_unit, threshold
@@ -15,6 +19,7 @@ from omlt_dca.engine.plain import nearest_point
 from omlt_dca.engine.problem import Problem
 from omlt_dca.engine.programs.program import Status
 from omlt_dca.engine.regions import walk
+from omlt_dca.engine.rounding import Rounder
 from omlt_dca.engine.settings import Settings
 from omlt_dca.engine.subproblem import Subproblem
 from omlt_dca.network.graph import Array
@@ -70,10 +75,8 @@ def solve_as_published(problem: Problem, settings: Settings, start: Array, ledge
         if rho is None:
             ledger.rho_bar, rho = rho_bar, max(MARGIN * rho_bar, LEAST_PENALTY * rho_unit(problem))
     tolerance = TOLERANCE if settings.tolerance is None else settings.tolerance / problem.units.cost
-    subproblem, raises = (
-        Subproblem(problem, ledger, start, None),
-        0 if settings.rho else MOST_RAISES,
-    )
+    start, integer = Rounder(problem, ledger)(start), problem.model.integer
+    subproblem, raises = Subproblem(problem, ledger, start), 0 if settings.rho else MOST_RAISES
     rule = PaperRule(subproblem, Penalty.published(problem, rho), tolerance, raises)
     with ledger.phase("dca"):
         last = run_dca(subproblem, problem.neuron_inputs(start), rule)
@@ -86,6 +89,10 @@ def solve_as_published(problem: Problem, settings: Settings, start: Array, ledge
         return
     with ledger.phase("regions"):
         _certify(problem, subproblem.z, ledger)
+    if integer.any():
+        with ledger.phase("integers"):
+            found = ledger.best.candidate if ledger.best else None
+            improve_integers(problem, subproblem.z, found, ledger, set())
 
 
 def _algorithm_2(
@@ -93,11 +100,11 @@ def _algorithm_2(
 ) -> tuple[Array, float]:
     """A sampled point off the kinks, and the threshold from its region."""
     low, high = problem.working
-    samples = []
+    samples, rounded = [], Rounder(problem, journal)
     for _ in range(MOST_SAMPLES):
-        z = nearest_point(problem, rng.uniform(low, high), journal)
+        z = rounded(nearest_point(problem, rng.uniform(low, high), journal))
         kinks = int((abs(problem.neuron_inputs(z)) <= tolerances.KINK).sum())
-        region = Subproblem(problem, journal, z, None).restricted()
+        region = Subproblem(problem, journal, z).restricted()
         solved = isinstance(region, Iterate)
         samples.append((not solved, kinks, z, region))
         if solved and not kinks:
@@ -110,7 +117,7 @@ def _reject_ray(subproblem: Subproblem) -> None:
     """DCA would follow an unbounded region for ever, in small steps."""
     problem, model = subproblem.problem, subproblem.problem.model
     if not np.isfinite(model.upper - model.lower).all():
-        region = Subproblem(problem, subproblem.journal, subproblem.z, None).restricted()
+        region = Subproblem(problem, subproblem.journal, subproblem.z).restricted()
         if region is Status.UNBOUNDED:
             raise Stop(Reason.UNBOUNDED)
 

@@ -41,7 +41,7 @@ def walk(
     The walk ends early in a region that is in `solved`, and adds its own regions to that set.
     With `rho`, each region is recorded as an iteration.
     """
-    subproblem = Subproblem(problem, journal, z, problem.model.integer)
+    subproblem = Subproblem(problem, journal, z)
     found = subproblem.restricted()
     if found is Status.INFEASIBLE:
         found = _find_feasible_region(subproblem)

@@ -19,11 +19,11 @@ RELAX_AT_ONCE = 20
 class Subproblem:
     """Carries the pattern, the relaxed set and the solver's active set from solve to solve.
 
-    `held` names the variables that stay at their values in `z`.
+    Integer variables stay at their values in `z`.
     """
 
-    def __init__(self, problem: Problem, journal: Journal, z: Array, held: Array | None) -> None:
-        self.problem, self.journal, self.held = problem, journal, held
+    def __init__(self, problem: Problem, journal: Journal, z: Array) -> None:
+        self.problem, self.journal, self.held = problem, journal, problem.model.integer
         self.last: Iterate | None = None
         self.built: tuple[Condensed, ConvexSolver] | None = None
         self.move_to(z)
@@ -79,7 +79,7 @@ class Subproblem:
         if solution.status is not Status.OPTIMAL:
             return solution.status
         self.last = condensed.read(solution, anchor)
-        self.z = self.last.z if self.held is None else np.where(self.held, self.z, self.last.z)
+        self.z = np.where(self.held, self.z, self.last.z)
         return replace(self.last, z=self.z)
 
     def _build(self, rho: Array | None, elastic: bool) -> tuple[Condensed, ConvexSolver]:
@@ -90,8 +90,7 @@ class Subproblem:
                 return self.built
         condensed = Condensed(self.problem, self.pattern, self.relaxed, rho, elastic)
         program, n = condensed.program, condensed.n
-        if self.held is not None:
-            program.lower[:n][self.held] = program.upper[:n][self.held] = self.z[self.held]
+        program.lower[:n][self.held] = program.upper[:n][self.held] = self.z[self.held]
         if rho is None:  # nothing else bounds a surplus, and only its direction matters
             program.upper[n : condensed.width] = np.inf if elastic else 1
         guess = condensed.guess(self.z, self.last)

@@ -5,7 +5,10 @@ import onnxruntime
 import pytest
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
+from benchmarks.exactness import largest_miss
+from benchmarks.generated import generate, kind_of
 from benchmarks.problems import box_model, paper_case
+from omlt_dca import ComplementarityReluFormulation
 from tests.models import dense, small, solve, values
 
 GROUND_TRUTH = 1.0869708937
@@ -102,3 +105,11 @@ def test_the_threshold_follows_the_units():
 
     assert threshold(1, 1) > 0
     assert threshold(1e3, 1e6) == pytest.approx(threshold(1, 1) * 1e6 / 1e3**2, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [s for s in range(48) if kind_of(s) == "switches"])
+def test_integers_end_whole_and_feasible(seed):
+    model = generate(seed, ComplementarityReluFormulation)
+    results = solve(model, method="paper")
+    assert results.solution_status is SolutionStatus.optimal
+    assert largest_miss(model) <= 1e-6
