@@ -1,8 +1,7 @@
 """What each stage adds: the same scouted points, finished in four ways.
 
-One round is scouted for each problem, and every way descends from its best distinct points. A cell
-gives how many ended feasible, their mean distance above the best value that any way found (as a
-share of the cost's spread), and the time of one descent.
+One round is scouted for each problem, and every way descends from its best distinct points, and
+then from random starts. docs/benchmarks.md says how to read a cell.
 """
 
 import time
@@ -25,8 +24,9 @@ from omlt_dca.engine.penalty import Penalty
 from omlt_dca.engine.plain import nearest_point
 from omlt_dca.engine.problem import Problem, prepare
 from omlt_dca.engine.regions import walk
-from omlt_dca.engine.scout import Scout
+from omlt_dca.engine.scout import Schedule, Scout
 from omlt_dca.engine.settings import Settings
+from omlt_dca.engine.starts import draw_starts
 from omlt_dca.engine.subproblem import Subproblem
 from omlt_dca.engine.threads import single_threaded
 from omlt_dca.solver.reading import Reading
@@ -75,12 +75,16 @@ WAYS: dict[str, Callable[[Problem, np.ndarray], np.ndarray]] = {
 }
 
 
-def measure(model: object) -> np.ndarray:
+def measure(model: object, scouted: bool) -> np.ndarray:
     """For each way and point, the distance above the best (NaN if infeasible) and the seconds."""
     arrays = Reading(survey(model)).model
     problem = prepare(arrays, np.full(arrays.n_variables, np.nan))
     scout, rng = Scout(problem), np.random.default_rng(0)
-    swarm = explore(scout, plan(scout), np.zeros(0), None, rng, Journal())
+    if scouted:
+        swarm = explore(scout, plan(scout), np.zeros(0), None, rng, Journal())
+    else:
+        starts = scout.swarm(draw_starts(problem, POINTS, np.zeros(0), rng))
+        swarm = scout.run(starts, Schedule(0, 0, 0), Journal())  # only projects them
     points = scout.points(swarm).T[:POINTS]
     results = np.zeros((2, len(WAYS), len(points)))
     for k, way in enumerate(WAYS.values()):
@@ -105,16 +109,20 @@ def cells(runs: list[np.ndarray]) -> list[str]:
     return texts
 
 
-def main() -> None:
+def compared(scouted: bool) -> str:
     rows: list[list[object]] = []
+    for name in (*NAMED, *WITH_ROWS):
+        model = PROBLEMS[name].prepare()(ComplementarityReluFormulation)
+        rows.append([name, *cells([measure(model, scouted)])])
+    for name, first in GENERATED.items():
+        models = [generate(s, ComplementarityReluFormulation) for s in range(first, 90, 6)]
+        rows.append([name, *cells([measure(model, scouted) for model in models])])
+    return table(["Problem", "Scout alone" if scouted else "Random start", *list(WAYS)[1:]], rows)
+
+
+def main() -> None:
     with single_threaded(), np.errstate(all="ignore"):
-        for name in (*NAMED, *WITH_ROWS):
-            model = PROBLEMS[name].prepare()(ComplementarityReluFormulation)
-            rows.append([name, *cells([measure(model)])])
-        for name, first in GENERATED.items():
-            models = [generate(s, ComplementarityReluFormulation) for s in range(first, 90, 6)]
-            rows.append([name, *cells(list(map(measure, models)))])
-    publish("ablation", table(["Problem", *WAYS], rows))
+        publish("ablation", f"{compared(scouted=True)}\n\n{compared(scouted=False)}")
 
 
 if __name__ == "__main__":
