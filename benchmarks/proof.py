@@ -128,14 +128,15 @@ def time_to_proof(seconds: float) -> str:
             and not np.isclose(ours.objective, peer.objective, 2 * GAP, 2e-6)
         ):
             raise AssertionError(f"The two optima of {name} differ: {ours} and {peer}")
-        ratios.append(peer.solve / ours.solve)
+        ratio = peer.solve / ours.solve
+        ratios += [ratio] if peer.proven else []
         solves = [f"{r.solve:.2f}" if r.proven else f"over {seconds:g}" for r in runs]
+        speed_up = f"{ratio:.1f}" if peer.proven else f"over {ratio:.0f}"
         builds = [f"{r.build:.2f}" for r in runs]
-        rows.append([name, _number(ours.objective), *solves, f"{ratios[-1]:.1f}", *builds])
+        rows.append([name, _number(ours.objective), *solves, speed_up, *builds])
         print(*rows[-1], file=sys.stderr)
-    rows.append(
-        ["Geometric mean", "", "", "", f"**{statistics.geometric_mean(ratios):.1f}**", "", ""]
-    )
+    mean = f"**{statistics.geometric_mean(ratios):.1f}**"
+    rows.append(["Geometric mean, where Big-M ended", "", "", "", mean, "", ""])
     header = [
         "Problem",
         "Optimum",
