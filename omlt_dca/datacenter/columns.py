@@ -1,6 +1,7 @@
 """What a column of a user's table holds, judged by the words of its heading."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 
 from omlt_dca._tables import Table
@@ -31,6 +32,7 @@ class Heading:
 
     @classmethod
     def parse(cls, column: int, text: str) -> "Heading":
+        text = unicodedata.normalize("NFKC", text)  # full-width brackets and letters
         words = _words(text)
         kind = next((kind for kind, signs in _KINDS.items() if words & signs), "other")
         if kind == "other" and (not words or words & _LABELS):
@@ -74,4 +76,4 @@ def without_summaries(table: Table) -> Table:
 
 
 def _words(text: str) -> set[str]:
-    return set(_WORD.findall(text.casefold()))
+    return set(_WORD.findall(unicodedata.normalize("NFKC", text).casefold()))

@@ -15,6 +15,7 @@ def write(tmp_path, text):
     "text",
     [
         "mw_north,mw_south,charge\n1.5,2,55\n3,4,110\n",
+        "North \uff08MW\uff09,South \uff08\uff2d\uff37\uff09,charge\n1.5,2,55\n3,4,110\n",
         "North,South,Cost ($)\n1.5,2,55\n3,4,110\n",
         "Time,North (MW),South (MW),Total MW,Total charge\n0:00,1.5,2,3.5,55\n1:00,3,4,7,110\n",
         "MW_NORTH;MW_SOUTH;Price south [$/MWh];north LMP\n1,5;2;20;10\n3;4;20;10\n",
