@@ -128,6 +128,11 @@ def read_table(
     records = list(_records(text, delimiter, str(path)))
     if not records:
         raise ValueError(f"{path} is empty. It needs a header and rows of numbers.")
+    for line, cells in records:
+        if len(cells) > MAX_COLUMNS:
+            raise ValueError(
+                f"{path}, line {line}: over the limit of {MAX_COLUMNS} columns. Delete some."
+            )
     at = _find_header([cells for _, cells in records[:_SNIFFED_ROWS]], is_header)
     header_line, header = records[at] if at is not None else (records[0][0], [])
     body = records if at is None else records[at + 1 :]
@@ -175,7 +180,7 @@ def read_text(path: str | os.PathLike[str], limit: int) -> str:
 
 
 def _records(text: str, delimiter: str, source: str) -> Iterable[tuple[int, list[str]]]:
-    """The rows that are not empty, each with the line on which it starts."""
+    """The rows that are not empty, each with its first line, cut just past the most columns."""
     lines: Iterable[str] = io.StringIO(text)
     if delimiter == " ":
         lines = (line.strip() for line in lines)
@@ -183,10 +188,8 @@ def _records(text: str, delimiter: str, source: str) -> Iterable[tuple[int, list
     line = 1
     try:
         for cells in reader:
-            if len(cells) > MAX_COLUMNS:
-                raise csv.Error(f"more than the limit of {MAX_COLUMNS} columns")
-            stripped = [cell.strip().removeprefix("'") for cell in cells]
-            if any(stripped):
+            stripped = [cell.strip().removeprefix("'") for cell in cells[: MAX_COLUMNS + 1]]
+            if any(stripped) or len(stripped) > MAX_COLUMNS:
                 yield line, stripped
             line = reader.line_num + 1
     except csv.Error as error:
