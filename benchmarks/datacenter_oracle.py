@@ -2,6 +2,8 @@
 
 import copy
 import warnings
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from matpowercaseframes import CaseFrames
@@ -12,7 +14,7 @@ _TIGHT = {f"PDIPM_{name}TOL": 1e-9 for name in ("GRAD", "COMP", "COST")}
 
 
 class PypowerMarket:
-    def __init__(self, path, buses):
+    def __init__(self, path: str | Path, buses: Sequence[int]) -> None:
         with warnings.catch_warnings(action="ignore"):  # about mixed cost models
             frames = CaseFrames(str(path))
         self.case = {"version": "2", "baseMVA": float(frames.baseMVA)}
@@ -22,7 +24,7 @@ class PypowerMarket:
         self.case["gen"] = np.pad(self.case["gen"], [(0, 0), (0, 21 - self.case["gen"].shape[1])])
         self.sites = [list(self.case["bus"][:, BUS_I]).index(bus) for bus in buses]
 
-    def __call__(self, loads, background=1.0):
+    def __call__(self, loads: np.ndarray, background: float = 1.0) -> np.ndarray:
         """The sites' prices; infinite where PYPOWER finds no dispatch."""
         case = copy.deepcopy(self.case)
         case["bus"][:, PD] *= background
@@ -33,5 +35,5 @@ class PypowerMarket:
             solved["bus"][self.sites, LAM_P] if solved["success"] else np.full(len(loads), np.inf)
         )
 
-    def charge(self, loads, background=1.0):
+    def charge(self, loads: np.ndarray, background: float = 1.0) -> float:
         return float(self(loads, background) @ loads)

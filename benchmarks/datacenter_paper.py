@@ -6,20 +6,22 @@ python -m benchmarks.datacenter_paper [ITERATION_LIMIT]
 import json
 import sys
 import time
+from collections.abc import Callable
+from typing import Any
 
 from benchmarks.report import DOCS, publish, table
 from omlt_dca.datacenter.paper.runs import Effort
 from omlt_dca.datacenter.paper.summary import reproduce
 
 
-def main(limit=Effort.iteration_limit):
+def main(limit: int | str = Effort.iteration_limit) -> None:
     began, effort = time.perf_counter(), Effort(iteration_limit=int(limit))
     found = reproduce(DOCS / "figures", effort)
     minutes = int((time.perf_counter() - began) // 60) + 1
     print(json.dumps(found), file=sys.stderr)
     large = found["ieee118"]
 
-    def both(describe):
+    def both(describe: Callable[[Any], str]) -> str:
         return "; ".join(describe(study) for study in found["pjm5"])
 
     rows = [
@@ -44,7 +46,7 @@ def main(limit=Effort.iteration_limit):
         ],
         ["Cases faster at 5 times the penalty", 1, large["heavier_was_faster"]],
         ["Largest price drop on the map", "$85.4/MWh", f"${large['largest_price_drop']:.1f}/MWh"],
-        ["Time", "an hour for one case", f"under {minutes} minutes for all, on a busy core"],
+        ["Time", "an hour for one case", f"under {minutes} minutes for all"],
     ]
     publish("datacenter-paper", table(["", "The paper", "`reproduce`"], rows))
 

@@ -17,12 +17,14 @@ RECIPES = {
 }
 
 
-def rebuild(name, case, samples, background, steps):
+def rebuild(
+    name: str, case: str, samples: int, background: tuple[float, float] | None, steps: int
+) -> None:
     history = simulate(load_case(case), samples, background=background).history
     train(history, steps=steps).save(DATA / f"{name}.onnx")
 
 
-def main(names):
+def main(names: list[str]) -> None:
     for name in names or RECIPES:
         rebuild(name, **RECIPES[name])
     rows = []
