@@ -27,7 +27,7 @@ REFUSED = {
     r"test_cast(like)?_.*_to_.*(INT|FLOAT[468]|BOOL|STRING)": "step function",
     r"test_(greater|less)": "is a comparison",
     r"test_resize.*(cubic|antialias|not_larger|not_smaller|crop)": "not supported",
-    r"test_scatternd_.*(add|multiply|max|min|mean)": "reduction",
+    r"test_scatter.*(mul|max|min|mean)": "reduction",
     r"test_reduce_(max|min|log_sum_exp)_empty_set": "no elements",
     r"pad_to_empty|shape_(clip_end_negative|start_greater)|slice_start_out_of": "no elements",
     r"averagepool_1d_dilations_same": "onnxruntime gives",  # it departs from the standard here
@@ -101,7 +101,7 @@ def test_node_case(case):
 
 def test_every_claimed_operator_has_a_case():
     covered = {operator_name(case.model.graph.node[0]) for case in CASES}
-    without_cases = {"Constant"} | {
+    without_cases = {"Constant", "Trilu"} | {  # the cases of Trilu are all on integers
         f"ai.onnx.ml.{n}" for n in ("Scaler", "Imputer", "LinearRegressor")
     }
     assert set(OPERATORS) - covered == without_cases

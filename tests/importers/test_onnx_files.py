@@ -206,3 +206,22 @@ def test_copies_have_their_own_omlt_layers(duplicate):
     assert all(twin.layer(id(layer)) is layer for layer in twin.layers)
     assert twin.scaled_input_bounds == loaded.scaled_input_bounds
     assert_matches(model, twin)
+
+
+@pytest.mark.parametrize("into_a_constant", [False, True])
+def test_variable_updates_are_assigned_and_summed(into_a_constant):
+    g = Graph()
+    x = g.input([3, 2])
+    target, updates = np.ones((3, 2)) if into_a_constant else x, g.Relu(x)
+    assigned = g.ScatterElements(target, [[2, 0], [0, -1], [1, 1]], updates)
+    summed = g.ScatterND(target, [[0], [2], [0]], updates, reduction="add")
+    model = g.model(assigned, summed)
+    assert_matches(model, load_onnx(model, lower=-1, upper=1))
+
+
+@pytest.mark.parametrize("upper", [0, 1])
+@pytest.mark.parametrize("diagonal", [(), (-1,), (2,)])
+def test_triangles(upper, diagonal):
+    g = Graph()
+    model = g.model(g.Trilu(g.input([2, 3, 4]), *diagonal, upper=upper))
+    assert_matches(model, load_onnx(model, lower=-1, upper=1))

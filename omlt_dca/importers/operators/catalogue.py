@@ -2,6 +2,7 @@
 
 from omlt_dca.importers.operators import (
     arithmetic,
+    assignments,
     curves,
     kinks,
     resizing,
@@ -16,6 +17,7 @@ _GROUPS = (
     resizing.rules,
     shapes.rules,
     selections.rules,
+    assignments.rules,
     kinks.rules,
     sliding.maxima,
     curves.rules,

@@ -1,4 +1,4 @@
-"""Operators that pick or replace elements at constant indices."""
+"""Operators that pick elements at constant indices."""
 
 import itertools
 from operator import itemgetter
@@ -6,10 +6,9 @@ from operator import itemgetter
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
-from omlt_dca.importers.layout import assembled, check_result, rearranged
+from omlt_dca.importers.layout import check_result, rearranged
 from omlt_dca.importers.operators.rule import Node, Rules, constant, integers
 from omlt_dca.importers.tensor import Value
-from omlt_dca.network.graph import Array
 
 rules = Rules("affine", takes_constants=True)
 
@@ -64,20 +63,6 @@ def gather_nd(node: Node, x: Value, indices: Value) -> Value:
     check_result(x, [*indices.shape[:-1], *x.shape[n_batch + indices.shape[-1] :]])
     batches = np.indices(indices.shape[:-1], sparse=True)[:n_batch]
     return rearranged(x, itemgetter((*batches, *np.moveaxis(constant(indices), -1, 0))))
-
-
-@rules("ScatterND")
-def scatter_nd(node: Node, x: Value, indices: Value, updates: Value) -> Value:
-    """PyTorch writes an assignment to a slice this way."""
-    if node.get("reduction", "none") != "none":
-        raise ValueError("a reduction is not supported. Export the assignment without it")
-
-    def assign(arrays: list[Array]) -> Array:
-        result = arrays[0].copy()
-        result[tuple(np.moveaxis(constant(indices), -1, 0))] = arrays[1]
-        return result
-
-    return assembled([x, updates], assign)
 
 
 @rules("ai.onnx.ml.ArrayFeatureExtractor")
