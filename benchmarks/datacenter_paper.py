@@ -31,10 +31,11 @@ def main(limit: int | str = Effort.iteration_limit) -> None:
             both(lambda s: f"${s['big_m_charge']:,.0f}"),
         ],
         [
-            "Its method's gap to Big-M",
+            "Its method's gap to Big-M, at best",
             "under 1e-6",
             both(lambda s: f"{abs(s['chosen']['gap']):.0e}"),
         ],
+        ["Starts that reach it", "", both(lambda s: f"{s['starts_at_optimum']} of {s['starts']}")],
         ["Iterations", "5,215", both(lambda s: f"{s['chosen']['iterations']:,}")],
         ["Our default method's gap", "", both(lambda s: f"{abs(s['default_gap']):.0e}")],
         ["118-bus cases that succeed", "47 of 50", f"{large['no_worse']} of {large['cases']}"],

@@ -41,7 +41,8 @@ def _small(study: dict[str, Any]) -> str:
     chosen = study["chosen"]
     return (
         f"5-bus, limits {study['reading']}: Big-M proves ${study['big_m_charge']:,.2f}. "
-        f"The paper's method is off by {chosen['gap']:.1e} of that after {chosen['iterations']:,} "
+        f"The paper's method reaches that from {study['starts_at_optimum']} of {study['starts']} "
+        f"starts. Its best run is off by {chosen['gap']:.1e} after {chosen['iterations']:,} "
         f"iterations, and the default method by {study['default_gap']:.1e}."
     )
 

@@ -16,18 +16,23 @@ from omlt_dca.datacenter.surrogate import Surrogate
 
 MULTIPLES = (0.001, 0.01, 0.1, 1, 5, 20)  # of the chosen penalty
 _ITERATION_LIMIT = 20_000
+_STARTS = 20  # a descent ends in the nearest ripple of the fit, which need not be the lowest
 _PROVEN = 1e-8  # well inside the 1e-6 to which DCA is compared
 _SAMPLED_FROM, _LOWER, _TOTAL = 0.7, 0.8, 0.9  # shares of the nominal load
 
 
 @dataclass(frozen=True, eq=False)
 class SmallStudy:
-    """`optimum` is Big-M's on the surrogate, and `default` that of our default method."""
+    """`optimum` is Big-M's on the surrogate, and `default` that of our default method.
+
+    `ends` are where the paper's method ends from random starts, and `runs` are from the best.
+    """
 
     reading: str
     total: float
     optimum: float
     default: float
+    ends: list[float]
     runs: dict[float, Run]
 
 
@@ -49,13 +54,15 @@ def _study(reading: str, surrogate: Surrogate, demand: Demand, effort: Effort) -
         big_m = model(formulation=ReluBigMFormulation).pyomo
     exact = SolverFactory("highs").solve(big_m, rel_gap=_PROVEN)
     default = model().solve(seed=effort.seed).incumbent_objective
-    start = np.random.default_rng(effort.seed).uniform(demand.lower, demand.upper)
-    limit = _ITERATION_LIMIT // effort.shrink
-    chosen = run_paper_method(model(), start, None, limit, effort.seed)
+    rng, limit = np.random.default_rng(effort.seed), _ITERATION_LIMIT // effort.shrink
+    starts = [rng.uniform(demand.lower, demand.upper) for _ in range(_STARTS // effort.shrink or 1)]
+    tried = [run_paper_method(model(), start, None, limit, effort.seed) for start in starts]
+    ends = [float(run.costs[-1]) if run.complementary else np.inf for run in tried]
+    start, chosen = starts[np.argmin(ends)], tried[np.argmin(ends)]
     runs = {
         multiple: chosen
         if multiple == 1
         else run_paper_method(model(), start, multiple * chosen.rho, limit, effort.seed)
         for multiple in MULTIPLES
     }
-    return SmallStudy(reading, demand.total, exact.incumbent_objective, default, runs)
+    return SmallStudy(reading, demand.total, exact.incumbent_objective, default, ends, runs)

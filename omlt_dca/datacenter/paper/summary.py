@@ -11,6 +11,8 @@ from omlt_dca.datacenter.paper.large import LargeCase, large_study, large_surrog
 from omlt_dca.datacenter.paper.runs import Effort
 from omlt_dca.datacenter.paper.small import SmallStudy, small_studies
 
+_MATCHED = 1e-6  # the paper's gap to Big-M
+
 
 def reproduce(folder: Path, effort: Effort) -> dict[str, Any]:
     if effort.cases < 1 or effort.iteration_limit < 1:
@@ -39,6 +41,8 @@ def _small(study: SmallStudy) -> dict[str, Any]:
         "total_mw": study.total,
         "big_m_charge": study.optimum,
         "default_gap": study.default / study.optimum - 1,
+        "starts": len(study.ends),
+        "starts_at_optimum": sum(abs(end / study.optimum - 1) <= _MATCHED for end in study.ends),
         "chosen": next(run for run in runs if run["multiple"] == 1),
         "runs": runs,
     }
