@@ -10,7 +10,7 @@ import numpy as np
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.condensed import Iterate
-from omlt_dca.engine.dca import is_complementary, run_dca
+from omlt_dca.engine.dca import is_complementary, offer, run_dca
 from omlt_dca.engine.integers import improve_integers
 from omlt_dca.engine.journal import Journal, Reason, Stop
 from omlt_dca.engine.ledger import Ledger
@@ -76,6 +76,7 @@ def solve_as_published(problem: Problem, settings: Settings, start: Array, ledge
             ledger.rho_bar, rho = rho_bar, max(MARGIN * rho_bar, LEAST_PENALTY * rho_unit(problem))
     tolerance = TOLERANCE if settings.tolerance is None else settings.tolerance / problem.units.cost
     start, integer = Rounder(problem, ledger)(start), problem.model.integer
+    offer(problem, ledger, problem.clip(start))  # time may run out in the first step
     subproblem, raises = Subproblem(problem, ledger, start), 0 if settings.rho else MOST_RAISES
     rule = PaperRule(subproblem, Penalty.published(problem, rho), tolerance, raises)
     with ledger.phase("dca"):
@@ -88,7 +89,11 @@ def solve_as_published(problem: Problem, settings: Settings, start: Array, ledge
         )
         return
     with ledger.phase("regions"):
-        _certify(problem, subproblem.z, ledger)
+        if last is Status.FAILED:
+            ledger.remarks.append("No solver took a step of DCA, so the region finish went on.")
+            walk(problem, subproblem.z, ledger)
+        else:
+            _certify(problem, subproblem.z, ledger)
     if integer.any():
         with ledger.phase("integers"):
             found = ledger.best.candidate if ledger.best else None
