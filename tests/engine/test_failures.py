@@ -62,3 +62,19 @@ def test_a_solve_keeps_nothing_alive():
 
     counts = [objects() for _ in range(8)]
     assert counts[-1] - counts[3] <= 4
+
+
+@pytest.mark.parametrize("linear_too", [False, True])
+def test_the_papers_method_keeps_a_point_when_its_steps_fail(monkeypatch, linear_too):
+    for backend in [ActiveSet, InteriorPoint, Simplex][: 2 + linear_too]:
+        inject(monkeypatch, backend, FAULTS["gives up"])
+    results = solve(small(dense([4, 12, 12, 1])), method="paper")
+    assert results.solution_status.name == ("feasible" if linear_too else "optimal")
+    assert "No solver took a step of DCA" in results.extra_info.message
+
+
+def test_a_wide_tracking_model_is_certified_without_a_failure():
+    model = small(dense([300, 20, 1]))
+    model.cost.expr = (model.nn.outputs[0] - 100) ** 2
+    results = solve(model, starts=4)
+    assert results.extra_info.certified and not results.extra_info.failures

@@ -10,6 +10,8 @@ from omlt_dca.network.matrices import to_dense
 
 _INFINITY = 1e30
 _EQUALITY = 5
+# DAQP's outer steps can pass its time limit, so they are capped too: by this many entries a second.
+_SPEED = 1e9
 _STATUSES = {1: Status.OPTIMAL, -1: Status.INFEASIBLE}
 
 
@@ -34,10 +36,11 @@ class ActiveSet:
 
     def solve(self, cost: Array, seconds: float) -> Solution:
         self.cost = np.ascontiguousarray(cost)
+        affordable = 100 + seconds * _SPEED / (1 + len(cost) * len(self.rows[1]))
         settings = {
             "primal_tol": tolerances.SOLVER,
             "eta_prox": tolerances.SOLVER,
-            "iter_limit": 1000 + 20 * len(cost),
+            "iter_limit": int(min(1000 + 20 * len(cost), max(affordable, 1))),
             "time_limit": max(seconds, 1e-6) if np.isfinite(seconds) else 0.0,
         }
         if self.hessian is None:  # daqp.Model cannot be set up without a Hessian

@@ -123,6 +123,7 @@ def _backends(program: Program) -> list[type[Backend]]:
     if program.squares is None:
         small = dense and n <= ACTIVE_SET_LP
         return [ActiveSet, Simplex, InteriorPoint] if small else [Simplex, InteriorPoint]
-    if dense or n <= ACTIVE_SET_QP:
+    # With fewer squares than variables the Hessian is singular, and DAQP needs many outer steps.
+    if n <= ACTIVE_SET_QP or (dense and len(program.squares.offset) >= n):
         return [ActiveSet, InteriorPoint]
     return [InteriorPoint, ActiveSet]

@@ -1,4 +1,4 @@
-"""PIQP, a proximal interior-point solver: for sparse QPs, and wherever the others fail."""
+"""PIQP, a proximal interior-point solver: for large QPs, and wherever the others fail."""
 
 import numpy as np
 from scipy import sparse
@@ -6,6 +6,7 @@ from scipy import sparse
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.programs.program import Program, Solution, Status
 from omlt_dca.network.graph import Array, Matrix
+from omlt_dca.network.matrices import to_dense
 
 
 class InteriorPoint:
@@ -15,23 +16,23 @@ class InteriorPoint:
 
     def __init__(self, program: Program, hessian: Matrix | None, guess: Solution | None) -> None:
         n = len(program.cost)
-        self.program = program
-        self.hessian = sparse.csc_matrix((n, n) if hessian is None else hessian)
+        self.program, self.dense = program, not sparse.issparse(program.rows)
+        self.hessian = self._stored(sparse.csc_array((n, n)) if hessian is None else hessian)
 
     def solve(self, cost: Array, seconds: float) -> Solution:
         import piqp  # most solves never need it
 
-        program, solver = self.program, piqp.SparseSolver()
+        program, solver = self.program, piqp.DenseSolver() if self.dense else piqp.SparseSolver()
         settings = solver.settings
         settings.eps_abs = settings.eps_duality_gap_abs = tolerances.SOLVER
         settings.eps_rel = settings.eps_duality_gap_rel = tolerances.SOLVER / 100
         settings.max_iter = 60
-        rows = sparse.csr_matrix(program.rows)
         equal = program.row_lower == program.row_upper
         ranged = ~equal & (np.isfinite(program.row_lower) | np.isfinite(program.row_upper))
         solver.setup(
-            *(self.hessian, cost, rows[equal].tocsc(), program.row_lower[equal]),
-            *(rows[ranged].tocsc(), program.row_lower[ranged], program.row_upper[ranged]),
+            *(self.hessian, cost, self._stored(program.rows[equal]), program.row_lower[equal]),
+            *(self._stored(program.rows[ranged]), program.row_lower[ranged]),
+            program.row_upper[ranged],
             *(program.lower, program.upper),
         )
         status, found = solver.solve(), solver.result
@@ -43,3 +44,6 @@ class InteriorPoint:
         multipliers = np.zeros(len(equal))
         multipliers[equal], multipliers[ranged] = -found.y, found.z_l - found.z_u
         return Solution(Status.OPTIMAL, np.array(found.x), multipliers, found.z_bl - found.z_bu)
+
+    def _stored(self, matrix: Matrix) -> Matrix:
+        return np.asfortranarray(to_dense(matrix)) if self.dense else sparse.csc_matrix(matrix)
