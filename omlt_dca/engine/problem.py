@@ -1,6 +1,7 @@
 """A model made ready to solve: scaled, joined into one network, and with its way back."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -51,6 +52,14 @@ class Problem:
     def is_whole(self, z: Array) -> bool:
         values = z[self.model.integer]
         return bool((abs(values - np.rint(values)) <= tolerances.INTEGER).all())
+
+    @cached_property
+    def kink_distance(self) -> float:
+        """How many spreads the first layer's kinks typically lie from the box's centre."""
+        first = next(iter(self.network.neurons.values()), slice(0))
+        distances = abs(self.neuron_inputs(np.mean(self.working, axis=0)))[first]
+        distances = distances[self.unstable[first]]
+        return float(np.median(distances)) if len(distances) else 0.0
 
     @property
     def has_cost(self) -> bool:

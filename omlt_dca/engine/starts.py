@@ -19,6 +19,12 @@ STIFFNESS = 2.0, 300.0
 # Samples come from a box this many times as wide, and so often land on faces and corners: a
 # network extrapolates most wildly there.
 WIDENING = 1.0, 12.0
+# Uniform draws of many inputs can all look alike to a network, as grey noise does to a classifier,
+# and leave it flat. Its kinks then lie more than this many spreads away.
+FAR_KINKS = 4.0
+# So the slopes widen to these shares of that distance, and every other start leans to one end of
+# the box, by a power in this span.
+FAR_SOFTNESS, LEANING = (0.5, 3.0), (0.05, 20.0)
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,11 @@ def draw_starts(problem: Problem, count: int, elites: Array, rng: np.random.Gene
     ends = 0.499 * problem.model.integer[:, None]  # so that rounding reaches the ends as often
     points = rng.uniform(low - ends, high + ends, (len(low), count))
     strides, softness = (_spread(rng, span, count) for span in (FRESH_STRIDES, FRESH_SOFTNESS))
+    widening = 1.0
+    if (distance := problem.kink_distance) > FAR_KINKS:
+        shares = rng.random((len(low), count // 2)) ** _spread(rng, LEANING, count // 2)
+        points[:, 1::2] = low + (high - low) * shares
+        softness, widening = distance * _spread(rng, FAR_SOFTNESS, count), distance / 2
     varied = 3 * count // 8 if elites.size else 0
     if varied:
         ranks = np.minimum(rng.geometric(0.4, (2, varied)) - 1, elites.shape[1] - 1)
@@ -51,7 +62,7 @@ def draw_starts(problem: Problem, count: int, elites: Array, rng: np.random.Gene
         redrawn = rng.random(parent.shape) < _spread(rng, (min(0.5, 1 / len(low)), 0.5), varied)
         points[:, :varied] = np.where(redrawn, points[:, :varied], np.where(crossed, mate, parent))
         strides[:varied] = _spread(rng, VARIED_STRIDES, varied)
-        softness[:varied] = _spread(rng, VARIED_SOFTNESS, varied)
+        softness[:varied] = widening * _spread(rng, VARIED_SOFTNESS, varied)
     return Starts(problem.clip(points), strides, softness, _spread(rng, STIFFNESS, count))
 
 

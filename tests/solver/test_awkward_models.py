@@ -128,3 +128,11 @@ def test_the_answer_does_not_depend_on_the_units(seed):
         assert results.extra_info.certified
         answers.append(results.incumbent_objective / outputs)
     assert answers == pytest.approx([answers[0]] * 3, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_network_that_is_flat_around_the_centre_of_a_wide_box(seed):
+    # Each neuron fires only near a corner of its own, 25 spreads away from any uniform draw.
+    weights = np.random.default_rng(seed).choice([-1.0, 1.0], (3, 400))
+    layers = arrays((weights, [-300] * 3), ([[-1, -1, -1]], [0]))
+    assert solve(small(layers)).incumbent_objective == pytest.approx(-100)
