@@ -1,5 +1,6 @@
 """Best value against time, with one colour for each peer."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,7 +32,7 @@ def draw(ax: Any, entries: Sequence[Entry], time_limit: float) -> None:
         marks = {"markevery": [0, len(entry.trace) - 1], "label": entry.label}
         ax.step(seconds, distances, where="post", **marks, **style(entry.peer))
     first = min((entry.trace[0][0] for entry in entries if entry.trace), default=time_limit)
-    linear = _LINEAR_BELOW * max(abs(best), 1)
+    linear = _LINEAR_BELOW * 10 ** int(math.log10(max(abs(best), 1)))  # a tick, so none crowds 0
     worst = max((abs(entry.trace[0][1] - best) for entry in entries if entry.trace), default=0)
     ax.set_xlim(min(first / 1.5, time_limit / 10), time_limit * 1.1)
     ax.set_ylim(-linear / 2, 3 * max(worst, linear))
