@@ -32,8 +32,12 @@ REFUSED = {
     r"pad_to_empty|shape_(clip_end_negative|start_greater)|slice_start_out_of": "no elements",
     r"averagepool_1d_dilations_same": "onnxruntime gives",  # it departs from the standard here
 }
-# This case counts a window's overhang beyond the padding, and onnxruntime doesn't.
-AGAINST_ONNXRUNTIME = "test_averagepool_3d_dilations_large_count_include_pad_is_1_ceil_mode_is_True"
+AGAINST_ONNXRUNTIME = (
+    # This case counts a window's overhang beyond the padding, and onnxruntime doesn't.
+    "test_averagepool_3d_dilations_large_count_include_pad_is_1_ceil_mode_is_True",
+    # Before onnx 1.24, this one disagrees with onnxruntime too.
+    "test_resize_downsample_scales_linear_align_corners",
+)
 
 
 def _array(data):
@@ -89,7 +93,7 @@ def test_node_case(case):
         return
     found = load_onnx(model, lower=point, upper=point).network.forward(point)
     expected = np.concatenate([_array(output).astype(float).ravel() for output in outputs])
-    if case.name == AGAINST_ONNXRUNTIME:
+    if case.name in AGAINST_ONNXRUNTIME:
         expected = run(model, point[:, None])[:, 0]
     finite = np.isfinite(expected)
     # The cases round to their own types and we don't, and we work with differences of inputs.
@@ -104,4 +108,5 @@ def test_every_claimed_operator_has_a_case():
     without_cases = {"Constant", "Trilu"} | {  # the cases of Trilu are all on integers
         f"ai.onnx.ml.{n}" for n in ("Scaler", "Imputer", "LinearRegressor")
     }
-    assert set(OPERATORS) - covered == without_cases
+    newer_than_onnx = {name for name in OPERATORS if "." not in name and not onnx.defs.has(name)}
+    assert set(OPERATORS) - covered - newer_than_onnx == without_cases
