@@ -141,8 +141,8 @@ def baselines() -> None:
         f"Of 50 random baselines, the checked schedule is no worse in {(checked >= 0).sum()}, and "
         f"saves {np.median(checked):.1%} in the median and {checked.max():.0%} at most. With no "
         f"calls it is no worse in {(guessed >= 0).sum()}, and the true saving is inside the "
-        f"predicted range in {within.sum():.0f}. All of this took under "
-        f"{np.ceil((time.perf_counter() - began) / 60):.0f} minutes on one core.",
+        f"predicted range in {within.sum():.0f}. All of this took "
+        f"{time.perf_counter() - began:.0f} s on one core.",
     )
 
 
