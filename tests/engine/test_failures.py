@@ -5,12 +5,13 @@ import itertools
 import weakref
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from pyomo.contrib.solver.common.results import SolutionStatus
 
 from omlt_dca.engine.programs.active_set import ActiveSet
 from omlt_dca.engine.programs.interior import InteriorPoint
-from omlt_dca.engine.programs.program import Solution, Status
+from omlt_dca.engine.programs.program import Program, Solution, Status
 from omlt_dca.engine.programs.simplex import Simplex
 from tests.models import dense, small, solve
 
@@ -78,3 +79,11 @@ def test_a_wide_tracking_model_is_certified_without_a_failure():
     model.cost.expr = (model.nn.outputs[0] - 100) ** 2
     results = solve(model, starts=4)
     assert results.extra_info.certified and not results.extra_info.failures
+
+
+def test_daqp_begins_no_set_up_that_would_outlast_the_limit():
+    ones, none = np.ones(2000), np.zeros(0)
+    program = Program(ones, np.zeros((0, 2000)), none, none, -ones, ones)
+    backend = ActiveSet(program, np.eye(2000), None)
+    assert backend.solve(ones, 0.1).status is Status.FAILED
+    assert backend.solve(ones, np.inf).status is Status.OPTIMAL

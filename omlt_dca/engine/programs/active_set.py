@@ -10,8 +10,9 @@ from omlt_dca.network.matrices import to_dense
 
 _INFINITY = 1e30
 _EQUALITY = 5
-# DAQP's outer steps can pass its time limit, so they are capped too: by this many entries a second.
-_SPEED = 1e9
+# DAQP's set-up and outer steps don't heed its time limit. So we judge what fits in the time from
+# their work, at this many operations a second, and allow the set-up this many seconds more.
+_SPEED, _GRACE = 1e9, 1.0
 _STATUSES = {1: Status.OPTIMAL, -1: Status.INFEASIBLE}
 
 
@@ -36,7 +37,11 @@ class ActiveSet:
 
     def solve(self, cost: Array, seconds: float) -> Solution:
         self.cost = np.ascontiguousarray(cost)
-        affordable = 100 + seconds * _SPEED / (1 + len(cost) * len(self.rows[1]))
+        step = (1 + len(cost) * len(self.rows[1])) / _SPEED
+        fresh = self.hessian is not None and self.workspace is None
+        if fresh and len(cost) * step / 2 > max(seconds, 0) + _GRACE:
+            return Solution(Status.FAILED)
+        affordable = 100 + seconds / step
         settings = {
             "primal_tol": tolerances.SOLVER,
             "eta_prox": tolerances.SOLVER,

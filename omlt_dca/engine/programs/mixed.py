@@ -19,6 +19,9 @@ from omlt_dca.network.matrices import scale_rows, stack_columns, stack_rows
 TANGENT_ROUNDS = 200
 # HiGHS's tolerances within a MILP. At its tightest ones it cuts off feasible points.
 MIP_TOLERANCE = 1e-8
+# HiGHS's presolve runs for seconds past its time limit on many long rows, and removes next to
+# nothing from a network's. Its work goes with the sum of the rows' squared lengths.
+PRESOLVE_WORK = 10**7
 _SUB_MIPS = "rins", "rens", "root_reduced_cost"
 
 
@@ -91,6 +94,8 @@ def _branch(
 ) -> MixedSolution:
     if not integer.any():  # the simplex method would stop at the cut-off with no verdict
         options = options | {"objective_bound": np.inf}
+    if np.square((program.rows != 0).sum(axis=1), dtype=float).sum() > PRESOLVE_WORK:
+        options = options | {"presolve": "off"}
     highs = simplex.load(program, integer, **options)
     if start is not None:
         highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
