@@ -33,10 +33,16 @@ def implied_box(model: Model) -> tuple[Array, Array]:
         np.minimum.at(upper, column, np.where(weight > 0, most, least))
         if (lower > upper).any():  # contradictory rows, which the LP over them will prove
             return model.lower, model.upper
-    margin = tolerances.CONTRADICTION
-    lower = np.where(model.integer, np.ceil(lower - margin), lower)
-    upper = np.where(model.integer, np.floor(upper + margin), upper)
+    lower, upper = whole_bounds(lower, upper, model.integer, tolerances.CONTRADICTION)
     return (model.lower, model.upper) if (lower > upper).any() else (lower, upper)
+
+
+def whole_bounds(lower: Array, upper: Array, integer: Array, margin: float) -> tuple[Array, Array]:
+    """Integer variables' bounds rounded inwards, but not past a whole number within `margin`."""
+    return (
+        np.where(integer, np.ceil(lower - margin), lower),
+        np.where(integer, np.floor(upper + margin), upper),
+    )
 
 
 def _sum_of_others(terms: Array, row: Array, infinity: float) -> Array:

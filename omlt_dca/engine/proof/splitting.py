@@ -3,6 +3,7 @@
 import numpy as np
 
 from omlt_dca.engine import tolerances
+from omlt_dca.engine.boxes import whole_bounds
 from omlt_dca.engine.proof.exact import Limits, solve_exactly
 from omlt_dca.engine.proof.frontier import Boxes, Frontier, joined
 from omlt_dca.engine.proof.goal import Goal
@@ -83,9 +84,7 @@ class Tree:
         self.work += len(low) + BATCH_COST
         self._try_points(verdict, enclosure.centre)
         lower, upper = np.fmax(boxes.lower, verdict.lower), np.fmin(boxes.upper, verdict.upper)
-        integer, margin = problem.model.integer, tolerances.CONTRADICTION
-        lower = np.where(integer, np.ceil(lower - margin), lower)
-        upper = np.where(integer, np.floor(upper + margin), upper)
+        lower, upper = whole_bounds(lower, upper, problem.model.integer, tolerances.CONTRADICTION)
         # When seeking, a child may bound another row than its parent did.
         bounds = np.fmax(verdict.bounds, -np.inf if self.goal.seeking else boxes.bounds)
         undecided = ((low < 0) & (high > 0)).sum(axis=1)
