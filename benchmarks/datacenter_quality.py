@@ -23,7 +23,7 @@ from omlt_dca.datacenter import (
     solve_bilevel,
     train,
 )
-from omlt_dca.datacenter.demand import rescale
+from omlt_dca.datacenter.demand import fitted, rescale
 from omlt_dca.datacenter.model import ChargeModel
 from omlt_dca.datacenter.paper.large import charge_at, large_surrogate
 from omlt_dca.datacenter.paper.runs import Effort, run_paper_method
@@ -76,8 +76,7 @@ def evolution(calls: int, demand: Demand, seed: int) -> np.ndarray:
     charge = charge_at(MARKET, best)
     for _ in range(calls - 1):
         move = rng.normal(0, step, len(best))
-        loads = np.clip(best + move - move.mean(), demand.lower, demand.upper)
-        loads = rescale(loads, demand.total, demand.lower, demand.upper)
+        loads = fitted(best + move - move.mean(), demand)
         if (tried := charge_at(MARKET, loads)) < charge:
             best, charge, step = loads, tried, min(step * 1.5, 60)
         else:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from omlt_dca._tables import write_table
-from omlt_dca.cli.command import ExitCode, Report
+from omlt_dca.cli.command import Report, exit_code
 from omlt_dca.datacenter.day_scheduling import DaySchedule
 from omlt_dca.datacenter.outcome import Priced, Schedule
 
@@ -20,7 +20,7 @@ def report(result: Schedule | DaySchedule, sites: Sequence[str]) -> Report:
     data |= {"market_calls": result.market_calls, "interrupted": result.interrupted}
     data |= {"baseline": before, "saving": vars(result.saving)}
     text = "\n".join([*_aligned(rows), "", *_summary(data)])
-    return Report(data, text, ExitCode.INTERRUPTED if result.interrupted else ExitCode.OK)
+    return Report(data, text, exit_code(True, result.interrupted))
 
 
 def write_schedule(result: Schedule | DaySchedule, sites: Sequence[str], path: str) -> None:

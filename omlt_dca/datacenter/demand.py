@@ -88,6 +88,12 @@ def site_limits(lower: ArrayLike, upper: ArrayLike, sites: int) -> tuple[np.ndar
     return low, high
 
 
+def fitted(loads: np.ndarray, demand: Demand) -> np.ndarray:
+    """The loads moved within the sites' limits, and then onto the total."""
+    lower, upper = demand.lower, demand.upper
+    return rescale(np.clip(loads, lower, upper), demand.total, lower, upper)
+
+
 def rescale(loads: np.ndarray, total: float, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Reach `total` by using the same share of every site's room."""
     missing = total - loads.sum()

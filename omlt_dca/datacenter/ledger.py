@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from omlt_dca.datacenter.demand import Demand, rescale
+from omlt_dca.datacenter.demand import Demand, fitted
 from omlt_dca.datacenter.market import InfeasibleLoadError, PriceFunction
 
 _SAME_MW = 1e-3  # two allocations this close would waste a call
@@ -42,8 +42,7 @@ class Ledger:
     def ask(self, loads: np.ndarray) -> Answer | None:
         """Spend one call. None means that the grid cannot serve this allocation."""
         demand = self.demand
-        loads = np.clip(loads, demand.lower, demand.upper)
-        loads = rescale(loads, demand.total, demand.lower, demand.upper)
+        loads = fitted(loads, demand)
         background = () if demand.background is None else (demand.background,)
         self.asked.append(loads)
         try:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from omlt_dca.datacenter.checking import Search
-from omlt_dca.datacenter.demand import Demand, rescale
+from omlt_dca.datacenter.demand import Demand, fitted
 from omlt_dca.datacenter.ledger import Answer, Ledger
 from omlt_dca.datacenter.market import InfeasibleLoadError, PriceFunction
 from omlt_dca.datacenter.model import ChargeModel
@@ -117,8 +117,7 @@ def _predicted(
     """Leave the baseline only for an allocation whose worst case is better than its own."""
     best = _by_prediction(surrogate, demand, [demand.baseline, *minima[:1]])[0]
     if best is not demand.baseline:
-        best = np.clip(best, demand.lower, demand.upper)
-        best = rescale(best, demand.total, demand.lower, demand.upper)
+        best = fitted(best, demand)
     return Schedule(
         **vars(priced(surrogate, demand, best)),
         baseline=priced(surrogate, demand, demand.baseline),
