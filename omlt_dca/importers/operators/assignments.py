@@ -8,6 +8,7 @@ from scipy import sparse
 
 from omlt_dca.importers.layout import assembled
 from omlt_dca.importers.operators.rule import Node, Rules, constant
+from omlt_dca.importers.operators.selections import element_index
 from omlt_dca.importers.tensor import Tensor, Value, builder_of
 from omlt_dca.network.graph import Array
 
@@ -22,9 +23,7 @@ def scatter_nd(node: Node, x: Value, indices: Value, updates: Value) -> Value:
 @rules("ScatterElements")
 @rules("Scatter")
 def scatter_elements(node: Node, x: Value, indices: Value, updates: Value) -> Value:
-    index = list(np.indices(indices.shape, sparse=True))
-    index[node.get("axis", 0)] = constant(indices)
-    return _scattered(node, x, tuple(index), updates)
+    return _scattered(node, x, element_index(node, indices), updates)
 
 
 @rules("Trilu")

@@ -9,6 +9,7 @@ from numpy.lib.array_utils import normalize_axis_index
 from omlt_dca.importers.layout import check_result, rearranged
 from omlt_dca.importers.operators.rule import Node, Rules, constant, integers
 from omlt_dca.importers.tensor import Value
+from omlt_dca.network.graph import Array
 
 rules = Rules("affine", takes_constants=True)
 
@@ -52,9 +53,14 @@ def gather(node: Node, x: Value, indices: Value) -> Value:
 
 @rules("GatherElements")
 def gather_elements(node: Node, x: Value, indices: Value) -> Value:
+    return rearranged(x, itemgetter(element_index(node, indices)))
+
+
+def element_index(node: Node, indices: Value) -> tuple[Array, ...]:
+    """NumPy's index for `indices` along the node's axis, and each one's own place elsewhere."""
     index = list(np.indices(indices.shape, sparse=True))
     index[node.get("axis", 0)] = constant(indices)
-    return rearranged(x, itemgetter(tuple(index)))
+    return tuple(index)
 
 
 @rules("GatherND")
