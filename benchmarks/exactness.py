@@ -1,8 +1,6 @@
 """How often the default options reach the exact optimum of small generated models."""
 
-import argparse
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,7 @@ from pyomo.contrib.solver.common.results import SolutionStatus
 
 from benchmarks.generated import KINDS, exact_optimum, forward, generate, kind_of
 from benchmarks.report import publish, table
+from benchmarks.seeds import verdicts
 from omlt_dca import ComplementarityReluFormulation
 
 TOLERANCE = 1e-6
@@ -53,19 +52,12 @@ def verdict(seed: int) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=2000)
-    parser.add_argument("--first", type=int, default=10_000, help="the first seed")
-    parser.add_argument("--jobs", type=int, default=1)
-    arguments = parser.parse_args()
-    seeds = range(arguments.first, arguments.first + arguments.models)
     counts: dict[str, Counter] = {kind: Counter() for kind in (*KINDS, "all")}
-    with ProcessPoolExecutor(arguments.jobs) as pool:
-        for seed, found in zip(seeds, pool.map(verdict, seeds, chunksize=10), strict=True):
-            for kind in (kind_of(seed), "all"):
-                counts[kind][found] += 1
-            if found not in RIGHT:
-                print(f"seed {seed} ({kind_of(seed)}): {found}", flush=True)
+    for seed, found in verdicts(verdict, __doc__, models=2000, first=10_000):
+        for kind in (kind_of(seed), "all"):
+            counts[kind][found] += 1
+        if found not in RIGHT:
+            print(f"seed {seed} ({kind_of(seed)}): {found}", flush=True)
     header = ["Kind", "Models", "Exact optimum", "Rightly infeasible", "Local only", "Faults"]
     rows = [
         [kind, c.total(), c["exact"], c["infeasible"], c["local"], sum(c[f] for f in FAULTS)]

@@ -1,6 +1,5 @@
 """The problems on which dca meets its peers. Each is minimised."""
 
-import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +8,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from benchmarks.problems import SHARED, box_model, mlp, paper_case, random_layers
+from benchmarks import zoo
+from benchmarks.problems import box_model, mlp, paper_case, random_layers
 from omlt_dca import load_onnx
 
 
@@ -38,11 +38,9 @@ def _first_output(network: Any, sign: int, formulation: Any) -> Any:
 
 
 def _zoo_network(name: str) -> Any:
-    zoo = SHARED / "onnx-zoo"
-    files = json.loads((zoo / "manifest.json").read_text())["files"]
-    entry = next(entry for entry in files if entry["file"] == f"public/{name}.onnx")
-    (bounds,) = entry["input_bounds"].values()
-    return load_onnx(zoo / entry["file"], **bounds)
+    entry = next(entry for entry in zoo.entries() if entry["file"] == f"public/{name}.onnx")
+    lower, upper = zoo.input_box(entry)
+    return load_onnx(zoo.ZOO / entry["file"], lower=lower, upper=upper)
 
 
 def _zoo(name: str) -> Callable[[Any], Any]:

@@ -1,10 +1,8 @@
 """Try to make the solver lie: awkward generated models, against an exact rational solver."""
 
-import argparse
 import itertools
 import traceback
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -19,6 +17,7 @@ from benchmarks import rational
 from benchmarks.generated import definition, forward
 from benchmarks.problems import Layers
 from benchmarks.report import publish, table
+from benchmarks.seeds import verdicts
 from omlt_dca import ComplementarityReluFormulation
 
 # A claim is false if it is off by this share of the spread of what it is about.
@@ -183,18 +182,11 @@ def _feasible(case: Case, x: np.ndarray, true: np.ndarray) -> bool:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=10_000)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--jobs", type=int, default=1)
-    arguments = parser.parse_args()
-    seeds = range(arguments.first, arguments.first + arguments.models)
     counts: dict[str, Counter] = {mode: Counter() for mode in MODES}
-    with ProcessPoolExecutor(arguments.jobs) as pool:
-        for seed, found in zip(seeds, pool.map(verdict, seeds, chunksize=20), strict=True):
-            counts[mode_of(seed)][found if found in HONEST else "fault"] += 1
-            if found not in HONEST:
-                print(f"seed {seed} ({mode_of(seed)}): {found}", flush=True)
+    for seed, found in verdicts(verdict, __doc__, models=10_000, first=0):
+        counts[mode_of(seed)][found if found in HONEST else "fault"] += 1
+        if found not in HONEST:
+            print(f"seed {seed} ({mode_of(seed)}): {found}", flush=True)
     header = ["Options", "Models", *map(str.capitalize, HONEST), "Crash, hang or false claim"]
     rows = [[m, c.total(), *(c[v] for v in HONEST), c["fault"]] for m, c in counts.items()]
     publish("stress", table(header, rows))

@@ -1,0 +1,19 @@
+"""Judge a run of seeds that the command line chooses, in as many processes as it asks for."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+
+
+def verdicts(
+    verdict: Callable[[int], str], about: str | None, *, models: int, first: int
+) -> Iterator[tuple[int, str]]:
+    """Each seed with its verdict, in order. `models` and `first` are the flags' defaults."""
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("--models", type=int, default=models)
+    parser.add_argument("--first", type=int, default=first, help="the first seed")
+    parser.add_argument("--jobs", type=int, default=1)
+    arguments = parser.parse_args()
+    seeds = range(arguments.first, arguments.first + arguments.models)
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        yield from zip(seeds, pool.map(verdict, seeds, chunksize=10), strict=True)
