@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.generated import generate
 from benchmarks.peer_problems import PROBLEMS
 from benchmarks.report import publish, table
 from omlt_dca import ComplementarityReluFormulation
@@ -31,6 +30,7 @@ from omlt_dca.engine.subproblem import Subproblem
 from omlt_dca.engine.threads import single_threaded
 from omlt_dca.solver.reading import Reading
 from omlt_dca.solver.survey import survey
+from tests.support.generated import generate
 
 NAMED = "ieee118", "ieee118-6.2", "random-10-2x100", "random-100-2x100", "acasxu_1_1"
 WITH_ROWS = "ieee118-rows", "random-20-rows", "acasxu_2_1-rows"

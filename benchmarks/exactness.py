@@ -9,10 +9,10 @@ from omlt.neuralnet import ReluBigMFormulation
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus
 
-from benchmarks.generated import KINDS, exact_optimum, forward, generate, kind_of
 from benchmarks.report import publish, table
 from benchmarks.seeds import verdicts
 from omlt_dca import ComplementarityReluFormulation
+from tests.support.generated import KINDS, exact_optimum, forward, generate, kind_of
 
 TOLERANCE = 1e-6
 RIGHT = ("exact", "infeasible")

@@ -8,9 +8,9 @@ import sys
 import psutil
 from pyomo.contrib.solver.common.factory import SolverFactory
 
-from benchmarks.generated import generate
 from benchmarks.report import publish, table
 from omlt_dca import ComplementarityReluFormulation
+from tests.support.generated import generate
 
 SOLVES, WARM_UP = 1000, 100
 TIMED_IMPORTS = """

@@ -18,9 +18,9 @@ from onnx import helper, numpy_helper
 from threadpoolctl import threadpool_limits
 
 from benchmarks import zoo
-from benchmarks.problems import box_model
 from benchmarks.report import publish, table
 from omlt_dca import check_solution, load_onnx
+from tests.support.problems import box_model
 
 SMALL_SECONDS, LARGE_SECONDS, LARGE_MEGABYTES = 5, 60, 2000
 N_SAMPLES = 300

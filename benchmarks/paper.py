@@ -12,15 +12,15 @@ from omlt.neuralnet import ReluBigMFormulation
 from pyomo.contrib.solver.common.factory import SolverFactory
 from threadpoolctl import threadpool_limits
 
-from benchmarks.problems import box_model, paper_case
 from benchmarks.report import publish, table
+from tests.support.problems import box_model, paper_case
 
 ITERATIONS, CLARABEL_EVERY, REPEATS = 5000, 250, 5
 
 
 def iteration_seconds() -> tuple[float, float]:
     """Ours over all the iterations. Clarabel's on every 250th of the same run's sub-problems."""
-    from benchmarks.full_space import FullSpaceQp
+    from tests.support.full_space import FullSpaceQp
 
     network, case = paper_case("ieee118")
     model, rho = box_model(network, case["total"]), case["published"]["rho"]

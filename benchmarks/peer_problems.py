@@ -9,8 +9,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from benchmarks import zoo
-from benchmarks.problems import box_model, mlp, paper_case, random_layers
 from omlt_dca import load_onnx
+from tests.support.problems import box_model, mlp, paper_case, random_layers
 
 
 @dataclass(frozen=True)

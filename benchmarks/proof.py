@@ -18,10 +18,10 @@ from omlt.neuralnet import ReluBigMFormulation
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
-from benchmarks.generated import exact_optimum, forward, generate
-from benchmarks.problems import SHARED, box_model, mlp, paper_case, random_layers
 from benchmarks.report import publish, table
 from omlt_dca import ComplementarityReluFormulation, load_onnx
+from tests.support.generated import exact_optimum, forward, generate
+from tests.support.problems import SHARED, box_model, mlp, paper_case, random_layers
 
 GAP = 1e-4
 # How far HiGHS's own optimum of a generated model can be trusted, in the objective's unit.

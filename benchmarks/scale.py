@@ -5,9 +5,9 @@ import tracemalloc
 
 from pyomo.contrib.solver.common.factory import SolverFactory
 
-from benchmarks.problems import box_model, mlp, paper_case, random_layers
 from benchmarks.report import publish, table
 from omlt_dca import load_onnx
+from tests.support.problems import box_model, mlp, paper_case, random_layers
 
 SECONDS, STARTS, WIDTH = 15, 32, 100
 NEURONS = 1000, 3000, 10_000, 30_000

@@ -13,12 +13,12 @@ from omlt import OmltBlock
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
-from benchmarks import rational
-from benchmarks.generated import definition, forward
-from benchmarks.problems import Layers
 from benchmarks.report import publish, table
 from benchmarks.seeds import verdicts
 from omlt_dca import ComplementarityReluFormulation
+from tests.support import rational
+from tests.support.generated import definition, forward
+from tests.support.problems import Layers
 
 # A claim is false if it is off by this share of the spread of what it is about.
 TOLERANCE = 1e-6

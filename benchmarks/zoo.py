@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.problems import SHARED
+from tests.support.problems import SHARED
 
 ZOO = SHARED / "onnx-zoo"
 SMALL = 1000  # neurons

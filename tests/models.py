@@ -9,9 +9,9 @@ from omlt.neuralnet import ReluBigMFormulation
 from pyomo.contrib.solver.common.factory import SolverFactory
 from scipy.optimize import linprog
 
-from benchmarks.generated import definition, exact_optimum
-from benchmarks.problems import box_model
 from omlt_dca import ComplementarityReluFormulation
+from tests.support.generated import definition, exact_optimum
+from tests.support.problems import box_model
 
 
 def dense(sizes, seed=0):

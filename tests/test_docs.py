@@ -8,11 +8,11 @@ import onnx
 import pytest
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
-from benchmarks.problems import mlp
 from omlt_dca.cli.main import main
 from omlt_dca.solver import statuses
 from omlt_dca.solver.options import OPTIONS
 from tests.models import dense, small, solve
+from tests.support.problems import mlp
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -12,9 +12,9 @@ import pyomo.environ as pyo
 import pytest
 
 from benchmarks.peer_problems import PROBLEMS
-from benchmarks.problems import box_model
 from omlt_dca import ComplementarityReluFormulation, load_onnx
 from tests.models import solve, values
+from tests.support.problems import box_model
 
 ROOT = Path(__file__).resolve().parents[1]
 

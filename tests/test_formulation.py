@@ -12,10 +12,10 @@ from omlt import OffsetScaling, OmltBlock
 from omlt.neuralnet import ReluBigMFormulation
 from pyomo.mpec import Complementarity
 
-from benchmarks.generated import definition, exact_optimum, forward
-from benchmarks.problems import box_model, mlp
 from omlt_dca import ComplementarityReluFormulation, load_onnx
 from tests.models import arrays, dense, small, solve, values
+from tests.support.generated import definition, exact_optimum, forward
+from tests.support.problems import box_model, mlp
 
 
 def assert_rows_hold(model, tolerance=1e-9):

@@ -4,9 +4,9 @@ import numpy as np
 import onnx
 import pytest
 
-from benchmarks.problems import mlp
 from omlt_dca.cli.main import main
 from tests.compare.models import LAYERS
+from tests.support.problems import mlp
 
 
 @pytest.fixture

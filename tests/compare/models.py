@@ -1,7 +1,7 @@
 import numpy as np
 
-from benchmarks.problems import box_model, mlp
 from omlt_dca import load_onnx
+from tests.support.problems import box_model, mlp
 
 # y = |x0 - 0.25| + 2 |x1 - 0.5|. With x0 + x1 = 1 its least value is 0.25, at (0.5, 0.5).
 LAYERS = [

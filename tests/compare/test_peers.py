@@ -11,7 +11,6 @@ from omlt import OffsetScaling
 from pyomo.mpec import Complementarity, complements
 from scipy import optimize
 
-from benchmarks.problems import box_model, mlp, random_layers
 from omlt_dca import load_onnx
 from omlt_dca.compare.course import LOGBOOK
 from omlt_dca.compare.entry import Entry
@@ -22,6 +21,7 @@ from omlt_dca.compare.rules import PEERS, Rules
 from omlt_dca.compare.supervisor import JOB
 from omlt_dca.compare.worker import work
 from tests.compare.models import valley
+from tests.support.problems import box_model, mlp, random_layers
 
 SCALING = OffsetScaling([10, 20], [2, 4], [5], [3])
 

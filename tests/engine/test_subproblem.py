@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from benchmarks.full_space import FullSpaceQp
 from omlt_dca.engine.journal import Journal
 from omlt_dca.engine.penalty import Penalty
 from omlt_dca.engine.problem import prepare
@@ -11,6 +10,7 @@ from omlt_dca.engine.subproblem import Subproblem
 from omlt_dca.solver.reading import Reading
 from omlt_dca.solver.survey import survey
 from tests.models import dense, small
+from tests.support.full_space import FullSpaceQp
 
 SHAPES = [[3, 6, 1], [4, 8, 8, 1], [2, 5, 5, 5, 1], [12, 4, 3, 1], [5, 20, 15, 1]]
 

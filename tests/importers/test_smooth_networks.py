@@ -4,9 +4,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from benchmarks.problems import box_model
 from omlt_dca import check_solution, load_onnx
 from tests.importers.graphs import Graph, assert_matches, run
+from tests.support.problems import box_model
 
 MIDDLES = {
     "tanh": lambda g, x: g.Tanh(x),

@@ -8,9 +8,9 @@ import pytest
 from omlt.neuralnet import ReluBigMFormulation
 
 from benchmarks import zoo
-from benchmarks.problems import box_model
 from omlt_dca import check_solution, load_onnx
 from tests.importers.graphs import assert_matches, run
+from tests.support.problems import box_model
 
 pytestmark = pytest.mark.usefixtures("shared")
 

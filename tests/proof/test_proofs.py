@@ -12,13 +12,13 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 from pyomo.mpec import Complementarity, complements
 
 from benchmarks import proof
-from benchmarks.generated import exact_optimum
-from benchmarks.problems import box_model, mlp, random_layers
 from omlt_dca import ComplementarityReluFormulation, load_onnx
 from omlt_dca.engine import solve as front_door
 from omlt_dca.engine.journal import Reason, Stop
 from omlt_dca.engine.proof import duality, stages
 from omlt_dca.engine.proof.goal import Goal
+from tests.support.generated import exact_optimum
+from tests.support.problems import box_model, mlp, random_layers
 
 OURS = ComplementarityReluFormulation
 

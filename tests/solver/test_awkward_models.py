@@ -5,8 +5,8 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
-from benchmarks.generated import forward
 from tests.models import arrays, dense, small, solve, values
+from tests.support.generated import forward
 
 both_methods = pytest.mark.parametrize("method", ["auto", "paper"])
 # |x0 - 0.5| + |x1|, which is convex: every method must find its one minimum.

@@ -6,8 +6,8 @@ import pytest
 from pyomo.contrib.solver.common.results import SolutionStatus
 
 from benchmarks import exactness, stress
-from benchmarks.generated import forward
 from tests.models import arrays, dense, region_minima, small, solve, values
+from tests.support.generated import forward
 
 
 @pytest.mark.parametrize("seed", range(8))

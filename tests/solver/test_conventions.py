@@ -13,8 +13,8 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
-from benchmarks.generated import forward
 from tests.models import dense, small, solve, values
+from tests.support.generated import forward
 
 
 def test_the_classic_interface(capsys):

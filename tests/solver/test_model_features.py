@@ -11,8 +11,8 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 from pyomo.gdp import Disjunction
 from pyomo.mpec import Complementarity, complements
 
-from benchmarks.generated import exact_optimum, forward
 from tests.models import both, dense, embed, small, solve, values, with_network
+from tests.support.generated import exact_optimum, forward
 
 
 def assert_matches_big_m(build, **options):

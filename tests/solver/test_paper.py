@@ -6,10 +6,10 @@ import pytest
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
 from benchmarks.exactness import largest_miss
-from benchmarks.generated import generate, kind_of
-from benchmarks.problems import box_model, paper_case
 from omlt_dca import ComplementarityReluFormulation
 from tests.models import dense, small, solve, values
+from tests.support.generated import generate, kind_of
+from tests.support.problems import box_model, paper_case
 
 GROUND_TRUTH = 1.0869708937
 

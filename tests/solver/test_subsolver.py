@@ -8,8 +8,8 @@ from omlt.neuralnet import FullSpaceSmoothNNFormulation, ReluBigMFormulation
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.mpec import Complementarity, complements
 
-from benchmarks.generated import definition, exact_optimum, forward
 from tests.models import dense, small, solve, values
+from tests.support.generated import definition, exact_optimum, forward
 
 LAYERS = dense([2, 8, 6, 1], 2)
 GRID = np.stack(np.meshgrid(*[np.linspace(-1, 1, 401)] * 2), axis=-1).reshape(-1, 2)

@@ -12,7 +12,7 @@ from onnx import helper, numpy_helper
 
 from omlt_dca import ComplementarityReluFormulation, load_onnx
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+SHARED = Path(__file__).resolve().parents[3] / "shared"
 Layers = list[tuple[np.ndarray, np.ndarray]]
 
 

@@ -13,7 +13,7 @@ from omlt.neuralnet.layer import DenseLayer, InputLayer
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import TerminationCondition
 
-from benchmarks.problems import Layers
+from tests.support.problems import Layers
 
 
 def definition(layers: Layers, lower: Any, upper: Any) -> NetworkDefinition:

@@ -6,7 +6,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from benchmarks.problems import Layers
+from tests.support.problems import Layers
 
 
 class FullSpaceQp:

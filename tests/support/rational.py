@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from benchmarks.problems import Layers
+from tests.support.problems import Layers
 
 Row = tuple[np.ndarray, float | None, float | None]  # weights on (inputs, outputs), and its sides
 exact = np.vectorize(Fraction, otypes=[object])

@@ -1,0 +1,1 @@
+"""Model builders and independent oracles, shared by the tests and the benchmarks."""
