@@ -13,21 +13,21 @@ import numpy as np
 from benchmarks.peer_problems import PROBLEMS
 from benchmarks.report import publish, table
 from omlt_dca import ComplementarityReluFormulation
-from omlt_dca.engine import boosted
-from omlt_dca.engine.condensed import Iterate
-from omlt_dca.engine.dca import is_complementary, run_dca
-from omlt_dca.engine.effort import plan
-from omlt_dca.engine.exploration import explore
-from omlt_dca.engine.journal import Journal
-from omlt_dca.engine.penalty import Penalty
-from omlt_dca.engine.plain import nearest_point
-from omlt_dca.engine.problem import Problem, prepare
-from omlt_dca.engine.regions import walk
-from omlt_dca.engine.scout import Schedule, Scout
+from omlt_dca.engine.local import boosted
+from omlt_dca.engine.local.condensed import Iterate
+from omlt_dca.engine.local.dca import is_complementary, run_dca
+from omlt_dca.engine.local.host_rows import nearest_point
+from omlt_dca.engine.local.penalty import Penalty
+from omlt_dca.engine.local.regions import walk
+from omlt_dca.engine.local.subproblem import Subproblem
+from omlt_dca.engine.problem.problem import Problem, prepare
+from omlt_dca.engine.runtime.events import Journal
+from omlt_dca.engine.runtime.threads import single_threaded
+from omlt_dca.engine.search.budget import plan
+from omlt_dca.engine.search.exploration import explore
+from omlt_dca.engine.search.gradient import Schedule, Scout
+from omlt_dca.engine.search.starts import draw_starts
 from omlt_dca.engine.settings import Settings
-from omlt_dca.engine.starts import draw_starts
-from omlt_dca.engine.subproblem import Subproblem
-from omlt_dca.engine.threads import single_threaded
 from omlt_dca.solver.reading import Reading
 from omlt_dca.solver.survey import survey
 from tests.support.generated import generate

@@ -3,17 +3,17 @@
 import time
 from collections.abc import Callable
 
-from omlt_dca.engine.convex_model import solve_without_networks
-from omlt_dca.engine.journal import Reason, Step, Stop
-from omlt_dca.engine.ledger import Ledger
-from omlt_dca.engine.model import Model
-from omlt_dca.engine.paper import ITERATION_LIMIT, solve_as_published
-from omlt_dca.engine.plain import reject_contradictions
-from omlt_dca.engine.problem import Problem, prepare
+from omlt_dca.engine.local.convex_model import solve_without_networks
+from omlt_dca.engine.local.host_rows import reject_contradictions
+from omlt_dca.engine.local.paper import ITERATION_LIMIT, solve_as_published
+from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.problem.problem import Problem, prepare
 from omlt_dca.engine.proof.stages import prove, settle_feasibility
-from omlt_dca.engine.search import search
+from omlt_dca.engine.runtime.events import Reason, Step, Stop
+from omlt_dca.engine.runtime.incumbents import Ledger
+from omlt_dca.engine.runtime.threads import single_threaded
+from omlt_dca.engine.search.multistart import search
 from omlt_dca.engine.settings import Settings
-from omlt_dca.engine.threads import single_threaded
 from omlt_dca.network.graph import Array
 
 

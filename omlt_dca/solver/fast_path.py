@@ -8,11 +8,11 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables, replace_expressions
 
-from omlt_dca.engine.journal import Reason, Step, Stop
-from omlt_dca.engine.ledger import Answer, Ledger
-from omlt_dca.engine.plain import Contradiction
-from omlt_dca.engine.problem import Problem
-from omlt_dca.engine.scaling import Units
+from omlt_dca.engine.local.host_rows import Contradiction
+from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.problem.scaling import Units
+from omlt_dca.engine.runtime.events import Reason, Step, Stop
+from omlt_dca.engine.runtime.incumbents import Answer, Ledger
 from omlt_dca.engine.settings import Settings
 from omlt_dca.engine.solve import solve
 from omlt_dca.network.graph import Array

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from omlt_dca.engine.journal import Grade, Reason
+from omlt_dca.engine.runtime.events import Grade, Reason
 
 Entries = list[tuple[Any, float]]  # Pyomo components, each with its number
 

@@ -11,8 +11,8 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.boxes import whole_bounds
-from omlt_dca.engine.model import Model, Placement
+from omlt_dca.engine.problem.boxes import whole_bounds
+from omlt_dca.engine.problem.model import Model, Placement
 from omlt_dca.network.edits import detach, substitute_inputs
 from omlt_dca.network.graph import Array, Layer, Network
 from omlt_dca.network.matrices import to_dense

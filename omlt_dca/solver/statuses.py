@@ -2,7 +2,7 @@
 
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
-from omlt_dca.engine.journal import Grade, Reason
+from omlt_dca.engine.runtime.events import Grade, Reason
 from omlt_dca.solver.outcome import Outcome
 
 _STOPS = {

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from omlt_dca.engine.ledger import Ledger
+from omlt_dca.engine.runtime.incumbents import Ledger
 
 SOLVE = "solve net.onnx --lower 0 --upper 1"
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from pyomo.contrib.solver.common.results import SolutionStatus
 
-from omlt_dca.engine.programs.active_set import ActiveSet
-from omlt_dca.engine.programs.interior import InteriorPoint
-from omlt_dca.engine.programs.program import Program, Solution, Status
-from omlt_dca.engine.programs.simplex import Simplex
+from omlt_dca.engine.backends.active_set import ActiveSet
+from omlt_dca.engine.backends.interior import InteriorPoint
+from omlt_dca.engine.backends.program import Program, Solution, Status
+from omlt_dca.engine.backends.simplex import Simplex
 from tests.models import dense, small, solve
 
 FAULTS = {

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from omlt_dca.engine.journal import Journal
-from omlt_dca.engine.penalty import Penalty
-from omlt_dca.engine.problem import prepare
-from omlt_dca.engine.subproblem import Subproblem
+from omlt_dca.engine.local.penalty import Penalty
+from omlt_dca.engine.local.subproblem import Subproblem
+from omlt_dca.engine.problem.problem import prepare
+from omlt_dca.engine.runtime.events import Journal
 from omlt_dca.solver.reading import Reading
 from omlt_dca.solver.survey import survey
 from tests.models import dense, small

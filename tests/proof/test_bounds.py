@@ -5,12 +5,12 @@ import pytest
 from scipy import sparse
 from scipy.optimize import linprog
 
-from omlt_dca.engine.journal import Journal
-from omlt_dca.engine.programs.mixed import solve_mixed
-from omlt_dca.engine.programs.program import Program, Status
+from omlt_dca.engine.backends.mixed import solve_mixed
+from omlt_dca.engine.backends.program import Program, Status
 from omlt_dca.engine.proof.cuts import Cuts
 from omlt_dca.engine.proof.duality import BoundingLp
 from omlt_dca.engine.proof.relaxation import neuron_intervals
+from omlt_dca.engine.runtime.events import Journal
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Layer, Network
 from omlt_dca.network.propagation import Enclosure

@@ -14,9 +14,9 @@ from pyomo.mpec import Complementarity, complements
 from benchmarks import proof
 from omlt_dca import ComplementarityReluFormulation, load_onnx
 from omlt_dca.engine import solve as front_door
-from omlt_dca.engine.journal import Reason, Stop
 from omlt_dca.engine.proof import duality, stages
 from omlt_dca.engine.proof.goal import Goal
+from omlt_dca.engine.runtime.events import Reason, Stop
 from tests.support.generated import exact_optimum
 from tests.support.problems import box_model, mlp, random_layers
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.programs.mixed import MIP_TOLERANCE, MixedSolution, solve_mixed
-from omlt_dca.engine.programs.program import Status
+from omlt_dca.engine.backends.mixed import MIP_TOLERANCE, MixedSolution, solve_mixed
+from omlt_dca.engine.backends.program import Status
 from omlt_dca.engine.proof.goal import Goal
 from omlt_dca.engine.proof.relaxation import Relaxation
 

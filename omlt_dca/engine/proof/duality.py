@@ -6,8 +6,8 @@ import highspy
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.programs import simplex
-from omlt_dca.engine.programs.program import Program, Status
+from omlt_dca.engine.backends import simplex
+from omlt_dca.engine.backends.program import Program, Status
 from omlt_dca.engine.proof.relaxation import with_ceilings
 from omlt_dca.network.bounds import ROUNDING
 from omlt_dca.network.graph import Array, Matrix

@@ -7,10 +7,10 @@ the quantity to bound is the amount by which the rows are missed. After that it 
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.dca import offer
-from omlt_dca.engine.ledger import Ledger
-from omlt_dca.engine.regions import walk
-from omlt_dca.engine.rounding import Rounder
+from omlt_dca.engine.local.dca import offer
+from omlt_dca.engine.local.regions import walk
+from omlt_dca.engine.local.rounding import Rounder
+from omlt_dca.engine.runtime.incumbents import Ledger
 from omlt_dca.network.bounds import ROUNDING
 from omlt_dca.network.graph import Array
 

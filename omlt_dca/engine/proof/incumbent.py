@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from omlt_dca.engine.dca import offer
-from omlt_dca.engine.journal import Reason, Stop
-from omlt_dca.engine.ledger import Ledger
-from omlt_dca.engine.problem import Problem
-from omlt_dca.engine.rounds import Searcher
+from omlt_dca.engine.local.dca import offer
+from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.runtime.events import Reason, Stop
+from omlt_dca.engine.runtime.incumbents import Ledger
+from omlt_dca.engine.search.rounds import Searcher
 from omlt_dca.engine.settings import Settings
 from omlt_dca.network.graph import Array
 

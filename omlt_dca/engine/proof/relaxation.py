@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from omlt_dca.engine.programs.program import Program
+from omlt_dca.engine.backends.program import Program
 from omlt_dca.engine.proof.goal import Goal
 from omlt_dca.network.bounds import interval_bounds, product_bounds
 from omlt_dca.network.derivatives import Affine, linearise

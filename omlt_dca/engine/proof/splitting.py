@@ -3,7 +3,7 @@
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.boxes import whole_bounds
+from omlt_dca.engine.problem.boxes import whole_bounds
 from omlt_dca.engine.proof.exact import Limits, solve_exactly
 from omlt_dca.engine.proof.frontier import Boxes, Frontier, joined
 from omlt_dca.engine.proof.goal import Goal

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from omlt_dca.engine.journal import Reason, Stop
-from omlt_dca.engine.ledger import Ledger
-from omlt_dca.engine.problem import Problem
+from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.proof.exact import Limits, solve_exactly
 from omlt_dca.engine.proof.goal import Goal
 from omlt_dca.engine.proof.incumbent import Search, search_briefly
 from omlt_dca.engine.proof.relaxation import Box, relax
 from omlt_dca.engine.proof.splitting import Tree
 from omlt_dca.engine.proof.tightening import Tightener
+from omlt_dca.engine.runtime.events import Reason, Stop
+from omlt_dca.engine.runtime.incumbents import Ledger
 from omlt_dca.engine.settings import Settings
 from omlt_dca.network.graph import Array
 

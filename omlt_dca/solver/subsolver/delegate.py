@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
 
-from omlt_dca.engine.journal import Journal
+from omlt_dca.engine.runtime.events import Journal
 from omlt_dca.solver.subsolver.scratch import Scratch
 from omlt_dca.solver.survey import Unsupported
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from omlt_dca.engine import paper
-from omlt_dca.engine.journal import Grade, Journal, Reason, Stop
+from omlt_dca.engine.local import paper
+from omlt_dca.engine.runtime.events import Grade, Journal, Reason, Stop
 from omlt_dca.network.graph import Array
 from omlt_dca.solver.log import Log
 from omlt_dca.solver.outcome import Entries

@@ -4,7 +4,7 @@ import time
 from functools import partial
 from typing import Any
 
-from omlt_dca.engine.journal import Grade, Journal, Reason, Stop
+from omlt_dca.engine.runtime.events import Grade, Journal, Reason, Stop
 from omlt_dca.solver.log import Log
 from omlt_dca.solver.outcome import Entries, Outcome, Point
 from omlt_dca.solver.subsolver.delegate import Delegate

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from omlt_dca.engine.journal import Journal
+from omlt_dca.engine.runtime.events import Journal
 from omlt_dca.network.graph import Array
 from omlt_dca.solver.subsolver.delegate import Delegate
 from omlt_dca.solver.subsolver.scratch import Scratch

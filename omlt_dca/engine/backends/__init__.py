@@ -1,0 +1,1 @@
+"""LP, QP, MILP and NLP solvers behind one checked interface."""

@@ -1,0 +1,66 @@
+"""DAQP, a dual active-set solver: the quickest for small dense LPs and QPs."""
+
+import daqp
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.backends.program import Program, Solution, Status
+from omlt_dca.network.graph import Array, Matrix
+from omlt_dca.network.matrices import to_dense
+
+_INFINITY = 1e30
+_EQUALITY = 5
+# DAQP's set-up and outer steps don't heed its time limit. So we judge what fits in the time from
+# their work, at this many operations a second, and allow the set-up this many seconds more.
+_SPEED, _GRACE = 1e9, 1.0
+_STATUSES = {1: Status.OPTIMAL, -1: Status.INFEASIBLE}
+
+
+class ActiveSet:
+    """For a QP, keeps its factors and its active set while only the linear cost changes."""
+
+    name = "DAQP"
+
+    def __init__(self, program: Program, hessian: Matrix | None, guess: Solution | None) -> None:
+        # DAQP keeps pointers into its arguments, so they are all kept here.
+        lower = np.maximum(np.concatenate([program.lower, program.row_lower]), -_INFINITY)
+        upper = np.minimum(np.concatenate([program.upper, program.row_upper]), _INFINITY)
+        sense = np.where(lower == upper, _EQUALITY, 0).astype(np.intc)
+        self.rows = np.ascontiguousarray(to_dense(program.rows)), upper, lower, sense
+        self.hessian = None if hessian is None else np.ascontiguousarray(to_dense(hessian))
+        self.start = {}
+        if guess is not None:
+            duals = -np.concatenate([guess.reduced, guess.multipliers])
+            duals[np.where(duals > 0, upper, -lower) >= _INFINITY] = 0
+            self.start = {"primal_start": guess.x.copy(), "dual_start": duals}
+        self.workspace: daqp.Model | None = None
+
+    def solve(self, cost: Array, seconds: float) -> Solution:
+        self.cost = np.ascontiguousarray(cost)
+        step = (1 + len(cost) * len(self.rows[1])) / _SPEED
+        fresh = self.hessian is not None and self.workspace is None
+        if fresh and len(cost) * step / 2 > max(seconds, 0) + _GRACE:
+            return Solution(Status.FAILED)
+        affordable = 100 + seconds / step
+        settings = {
+            "primal_tol": tolerances.SOLVER,
+            "eta_prox": tolerances.SOLVER,
+            "iter_limit": int(min(1000 + 20 * len(cost), max(affordable, 1))),
+            "time_limit": max(seconds, 1e-6) if np.isfinite(seconds) else 0.0,
+        }
+        if self.hessian is None:  # daqp.Model cannot be set up without a Hessian
+            x, _, flag, info = daqp.solve(None, self.cost, *self.rows, **self.start, **settings)
+        elif (flag := self._prepare(settings)) >= 0:
+            x, _, flag, info = self.workspace.solve()  # type: ignore[union-attr]
+        if flag != 1:
+            self.workspace = None
+            return Solution(_STATUSES.get(flag, Status.FAILED))
+        duals = -np.asarray(info["lam"])
+        return Solution(Status.OPTIMAL, np.array(x), duals[len(x) :], duals[: len(x)])
+
+    def _prepare(self, settings: dict[str, float]) -> int:
+        if self.workspace is not None:
+            return int(self.workspace.update(f=self.cost))
+        self.workspace = daqp.Model()
+        self.workspace.settings = settings
+        return int(self.workspace.setup(self.hessian, self.cost, *self.rows, **self.start)[0])

@@ -1,0 +1,49 @@
+"""PIQP, a proximal interior-point solver: for large QPs, and wherever the others fail."""
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.backends.program import Program, Solution, Status
+from omlt_dca.network.graph import Array, Matrix
+from omlt_dca.network.matrices import to_dense
+
+
+class InteriorPoint:
+    """It takes no start and no time limit, so its iterations are capped instead."""
+
+    name = "PIQP"
+
+    def __init__(self, program: Program, hessian: Matrix | None, guess: Solution | None) -> None:
+        n = len(program.cost)
+        self.program, self.dense = program, not sparse.issparse(program.rows)
+        self.hessian = self._stored(sparse.csc_array((n, n)) if hessian is None else hessian)
+
+    def solve(self, cost: Array, seconds: float) -> Solution:
+        import piqp  # most solves never need it
+
+        program, solver = self.program, piqp.DenseSolver() if self.dense else piqp.SparseSolver()
+        settings = solver.settings
+        settings.eps_abs = settings.eps_duality_gap_abs = tolerances.SOLVER
+        settings.eps_rel = settings.eps_duality_gap_rel = tolerances.SOLVER / 100
+        settings.max_iter = 60
+        equal = program.row_lower == program.row_upper
+        ranged = ~equal & (np.isfinite(program.row_lower) | np.isfinite(program.row_upper))
+        solver.setup(
+            *(self.hessian, cost, self._stored(program.rows[equal]), program.row_lower[equal]),
+            *(self._stored(program.rows[ranged]), program.row_lower[ranged]),
+            program.row_upper[ranged],
+            *(program.lower, program.upper),
+        )
+        status, found = solver.solve(), solver.result
+        if status == piqp.PIQP_PRIMAL_INFEASIBLE:
+            return Solution(Status.INFEASIBLE)
+        if status == piqp.PIQP_DUAL_INFEASIBLE:
+            return Solution(Status.UNBOUNDED)
+        # Even at its iteration cap the point may be good. The caller checks it either way.
+        multipliers = np.zeros(len(equal))
+        multipliers[equal], multipliers[ranged] = -found.y, found.z_l - found.z_u
+        return Solution(Status.OPTIMAL, np.array(found.x), multipliers, found.z_bl - found.z_bu)
+
+    def _stored(self, matrix: Matrix) -> Matrix:
+        return np.asfortranarray(to_dense(matrix)) if self.dense else sparse.csc_matrix(matrix)

@@ -1,0 +1,187 @@
+"""Mixed-integer programs with HiGHS. Squares in the cost are replaced by their tangents."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.backends import simplex
+from omlt_dca.engine.backends.convex import ConvexSolver
+from omlt_dca.engine.backends.program import Program, Status
+from omlt_dca.engine.runtime.events import Journal
+from omlt_dca.network.graph import Array
+from omlt_dca.network.matrices import scale_rows, stack_columns, stack_rows
+
+# Each round settles one assignment of the integers for good, so few are needed.
+TANGENT_ROUNDS = 200
+# HiGHS's tolerances within a MILP. At its tightest ones it cuts off feasible points.
+MIP_TOLERANCE = 1e-8
+# HiGHS's presolve runs for seconds past its time limit on many long rows, and removes next to
+# nothing from a network's. Its work goes with the sum of the rows' squared lengths.
+PRESOLVE_WORK = 10**7
+_SUB_MIPS = "rins", "rens", "root_reduced_cost"
+
+
+@dataclass(frozen=True)
+class MixedSolution:
+    """FAILED means that a limit ended the search. Its point and its bound still hold."""
+
+    status: Status
+    x: Array | None = None
+    bound: float = -np.inf
+
+
+def solve_mixed(
+    program: Program,
+    integer: Array,
+    journal: Journal,
+    start: Array | None = None,
+    gap: float = tolerances.GAIN,
+    nodes: int | None = None,
+    cutoff: float = np.inf,
+    on_bound: Callable[[float], None] = lambda bound: None,
+) -> MixedSolution:
+    """Minimise to within the absolute `gap`, or over at most `nodes` nodes in each MILP.
+
+    Only points below `cutoff` count, so INFEASIBLE and the bound speak of those alone.
+    `on_bound` is told of the bound while HiGHS runs.
+    """
+
+    def branch(linear: Program, guess: Array | None) -> MixedSolution:
+        whole = np.concatenate([integer, np.zeros(len(linear.cost) - len(integer), dtype=bool)])
+        if not linear.cost.any():  # only a point is wanted, which bounds nothing
+            return _branch(linear, whole, journal, guess, _options(gap, nodes))
+        return _branch(linear, whole, journal, guess, _options(gap, nodes, cutoff), on_bound)
+
+    if program.squares is None:
+        return branch(program, start)
+    return _outer_approximation(program, integer, journal, start, gap, cutoff, branch)
+
+
+def with_fixed(program: Program, fixed: Array, x: Array) -> Program:
+    """The program with the variables in the mask `fixed` held at the whole numbers nearest x."""
+    values = np.rint(x)
+    lower, upper = np.where(fixed, values, program.lower), np.where(fixed, values, program.upper)
+    return replace(program, lower=lower, upper=upper)
+
+
+def _options(gap: float, nodes: int | None, cutoff: float = np.inf) -> dict[str, object]:
+    options: dict[str, object] = {
+        "mip_rel_gap": 0.0,
+        "mip_abs_gap": gap,
+        "mip_max_nodes": highspy.kHighsIInf if nodes is None else nodes,
+        "mip_feasibility_tolerance": MIP_TOLERANCE,
+        "primal_feasibility_tolerance": MIP_TOLERANCE,
+        "dual_feasibility_tolerance": MIP_TOLERANCE,
+        "mip_heuristic_run_feasibility_jump": False,  # it takes longer than most of these MILPs
+    }
+    if np.isfinite(cutoff):  # a good point is known, so looking for points is wasted
+        options |= {"objective_bound": cutoff, "mip_heuristic_effort": 0.0}
+        options |= {f"mip_heuristic_run_{name}": False for name in _SUB_MIPS}
+    return options
+
+
+def _branch(
+    program: Program,
+    integer: Array,
+    journal: Journal,
+    start: Array | None,
+    options: dict[str, object],
+    on_bound: Callable[[float], None] = lambda bound: None,
+) -> MixedSolution:
+    if not integer.any():  # the simplex method would stop at the cut-off with no verdict
+        options = options | {"objective_bound": np.inf}
+    if np.square((program.rows != 0).sum(axis=1), dtype=float).sum() > PRESOLVE_WORK:
+        options = options | {"presolve": "off"}
+    highs = simplex.load(program, integer, **options)
+    if start is not None:
+        highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+    # Python raises KeyboardInterrupt only while it runs, so the callback serves that too.
+    highs.cbMipInterrupt.subscribe(lambda event: on_bound(event.data_out.mip_dual_bound))
+    status = simplex.run(highs, journal.remaining())
+    if highs.getModelStatus() == highspy.HighsModelStatus.kUnboundedOrInfeasible:
+        # With rational data, a feasible MILP whose relaxation is unbounded is unbounded.
+        costless = replace(program, cost=0 * program.cost)
+        found = _branch(costless, integer, journal, None, options | {"objective_bound": np.inf})
+        return MixedSolution(found.status if found.x is None else Status.UNBOUNDED)
+    info, found = highs.getInfo(), highs.getSolution()
+    if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        return MixedSolution(status, bound=np.inf if status is Status.INFEASIBLE else -np.inf)
+    feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+    x = np.array(found.col_value) if feasible else None
+    if not integer.any():
+        solved = status is Status.OPTIMAL
+        return MixedSolution(status, x, info.objective_function_value if solved else -np.inf)
+    limits = (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kSolutionLimit)
+    if status is Status.FAILED and highs.getModelStatus() not in limits:
+        journal.failure("HiGHS")
+        return MixedSolution(status, x)
+    return MixedSolution(status, x, info.mip_dual_bound)
+
+
+def _outer_approximation(
+    program: Program,
+    integer: Array,
+    journal: Journal,
+    start: Array | None,
+    gap: float,
+    cutoff: float,
+    branch: Callable[[Program, Array | None], MixedSolution],
+) -> MixedSolution:
+    """Duran and Grossmann's scheme: a MILP picks the integers, and a QP gives the next tangents."""
+    n = len(program.cost)
+    relaxed = ConvexSolver(program, journal).solve(program.cost)
+    if relaxed.status is not Status.OPTIMAL:
+        found = branch(replace(program, cost=0 * program.cost, squares=None), None)
+        if found.x is not None and relaxed.status is Status.UNBOUNDED:
+            return MixedSolution(Status.UNBOUNDED)
+        return found if found.status is Status.INFEASIBLE else MixedSolution(Status.FAILED, found.x)
+    points, best, bound, tried = [relaxed.x], None, program.value(relaxed.x), set()
+    choice = start
+    for _ in range(TANGENT_ROUNDS):
+        if choice is not None:
+            fixed = ConvexSolver(with_fixed(program, integer, choice), journal).solve(program.cost)
+            if fixed.status is Status.OPTIMAL:
+                tried.add(np.rint(choice[integer]).astype(int).tobytes())
+                points.append(fixed.x)
+                best = min([fixed.x] if best is None else [best, fixed.x], key=program.value)
+            elif choice is not start:  # a degenerate QP failed, so cut off the MILP's own point
+                points.append(choice)
+                best = min([choice] if best is None else [best, choice], key=program.value)
+        master = branch(_tangents(program, points), None)
+        if master.status is Status.INFEASIBLE and (best is None or np.isfinite(cutoff)):
+            return replace(master, x=best)
+        if master.x is None or master.status is not Status.OPTIMAL:
+            break
+        bound, choice = max(bound, master.bound), master.x[:n]
+        repeated = np.rint(choice[integer]).astype(int).tobytes() in tried
+        value = np.inf if best is None else program.value(best)
+        if min(value, cutoff) - bound <= gap + repeated * tolerances.RESIDUAL:
+            return MixedSolution(Status.OPTIMAL, best, bound)
+        if repeated or journal.remaining() <= 0:
+            break
+    return MixedSolution(Status.FAILED, best, bound)
+
+
+def _tangents(program: Program, points: list[Array]) -> Program:
+    """The LP in (x, t), with t >= r0 r - r0^2 / 2 for each residual r and its r0 at a point."""
+    squares = program.squares
+    assert squares is not None
+    count = len(squares.offset)
+    matrix, identity = sparse.csr_array(squares.matrix), sparse.eye_array(count)
+    blank = sparse.csr_array((program.rows.shape[0], count))
+    blocks, floors = [stack_columns([sparse.csr_array(program.rows), blank])], [program.row_lower]
+    for level in map(squares, points):
+        blocks.append(stack_columns([scale_rows(matrix, -level), identity]))
+        floors.append(level * squares.offset - level**2 / 2)
+    return Program(
+        np.concatenate([program.cost, np.ones(count)]),
+        stack_rows(blocks),
+        np.concatenate(floors),
+        np.concatenate([program.row_upper, np.full(count * len(points), np.inf)]),
+        np.concatenate([program.lower, np.zeros(count)]),
+        np.concatenate([program.upper, np.full(count, np.inf)]),
+    )

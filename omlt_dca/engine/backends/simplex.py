@@ -1,0 +1,83 @@
+"""HiGHS, for large or sparse LPs, and for every LP whose verdict the user is told."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.backends.program import Program, Solution, Status
+from omlt_dca.network.graph import Array, Matrix
+
+_STATUSES = {
+    highspy.HighsModelStatus.kOptimal: Status.OPTIMAL,
+    highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
+    highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
+}
+_BASIS = np.array(
+    [
+        highspy.HighsBasisStatus.kUpper,
+        highspy.HighsBasisStatus.kBasic,
+        highspy.HighsBasisStatus.kLower,
+    ]
+)
+
+
+def load(program: Program, integer: Array | None = None, **options: object) -> Any:
+    """A quiet HiGHS instance that holds the linear part of the program."""
+    highs = highspy.Highs()
+    defaults = {
+        "output_flag": False,
+        "small_matrix_value": 1e-12,  # the least that it takes; smaller entries are dropped
+        "primal_feasibility_tolerance": tolerances.SOLVER,
+        "dual_feasibility_tolerance": tolerances.SOLVER,
+    }
+    for name, value in (defaults | options).items():
+        highs.setOptionValue(name, value)
+    rows = sparse.csr_array(program.rows)
+    n_rows, n_columns = rows.shape
+    highs.passModel(
+        *(n_columns, n_rows, rows.nnz, highspy.MatrixFormat.kRowwise, highspy.ObjSense.kMinimize),
+        *(0.0, program.cost, program.lower, program.upper, program.row_lower, program.row_upper),
+        *(rows.indptr, rows.indices, rows.data),
+        np.zeros(n_columns, np.int32) if integer is None else integer.astype(np.int32),
+    )
+    return highs
+
+
+def run(highs: Any, seconds: float) -> Status:
+    # HiGHS counts its limit over all the runs of one instance.
+    highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0.0))
+    highs.run()
+    return _STATUSES.get(highs.getModelStatus(), Status.FAILED)
+
+
+class Simplex:
+    """Starts from the guess's active set, and keeps its basis when rows are added."""
+
+    name = "HiGHS"
+
+    def __init__(self, program: Program, hessian: Matrix | None, guess: Solution | None) -> None:
+        # The limit is far beyond any honest solve, and ends a cycle.
+        limit = 10_000 + 100 * sum(program.rows.shape)
+        self.highs = load(program, presolve="off", simplex_iteration_limit=limit)
+        if guess is not None and guess.reduced.any():
+            basis = highspy.HighsBasis()
+            basis.col_status = _BASIS[1 + np.sign(guess.reduced).astype(int)].tolist()
+            basis.row_status = _BASIS[1 + np.sign(guess.multipliers).astype(int)].tolist()
+            basis.alien = True  # HiGHS completes or trims it
+            self.highs.setBasis(basis)
+
+    def add_rows(self, more: Program) -> None:
+        rows = sparse.csr_array(more.rows)
+        bounds = more.row_lower, more.row_upper
+        self.highs.addRows(rows.shape[0], *bounds, rows.nnz, rows.indptr, rows.indices, rows.data)
+
+    def solve(self, cost: Array, seconds: float) -> Solution:
+        self.highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+        status = run(self.highs, seconds)
+        if status is not Status.OPTIMAL:
+            return Solution(status)
+        found = self.highs.getSolution()
+        return Solution(status, *map(np.array, (found.col_value, found.row_dual, found.col_dual)))

@@ -1,0 +1,45 @@
+"""A model without networks is one convex or mixed-integer program, and its optimum is global."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.backends.mixed import solve_mixed
+from omlt_dca.engine.backends.program import Status
+from omlt_dca.engine.local.condensed import Condensed
+from omlt_dca.engine.local.dca import offer
+from omlt_dca.engine.local.regions import walk
+from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.runtime.events import Grade, Reason, Stop
+from omlt_dca.engine.runtime.incumbents import Ledger
+
+
+def solve_without_networks(problem: Problem, ledger: Ledger) -> None:
+    integer, z = problem.model.integer, problem.working[0]
+    if not len(z):
+        if found := offer(problem, ledger, z):
+            multipliers = np.zeros(len(problem.model.row_lower))
+            grade = Grade.STRONGLY_STATIONARY
+            ledger.record(replace(found, grade=grade, multipliers=multipliers, reduced=z))
+            ledger.bound, ledger.gap_closed = found.cost, True
+        return
+    if not integer.any():
+        found = walk(problem, z, ledger)
+        if found and found.certified:
+            ledger.bound, ledger.gap_closed = found.cost, True
+        return
+    region = Condensed(problem, np.zeros(0, dtype=bool))
+    best = solve_mixed(region.program, integer, ledger, gap=tolerances.GAIN)
+    if best.status is Status.UNBOUNDED:
+        raise Stop(Reason.UNBOUNDED)
+    if best.status is Status.INFEASIBLE:
+        raise Stop(Reason.INFEASIBLE, "no values of the integer variables satisfy the rows")
+    ledger.bound = best.bound
+    if best.x is not None:
+        z = problem.clip(np.where(integer, np.rint(best.x), best.x))
+        offer(problem, ledger, z)
+        ledger.check()
+        if found := walk(problem, z, ledger):
+            ledger.gap_closed = found.cost - best.bound <= tolerances.CONTRADICTION
+    ledger.check()

@@ -1,0 +1,70 @@
+"""The part of a problem that involves no network: its bounds, plain rows and integers."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.backends.convex import ConvexSolver
+from omlt_dca.engine.backends.mixed import solve_mixed
+from omlt_dca.engine.backends.program import Program, Status
+from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.runtime.events import Journal, Reason, Stop
+from omlt_dca.network.bounds import interval_bounds
+from omlt_dca.network.derivatives import Affine
+from omlt_dca.network.graph import Array
+
+# Enough to repair a rounding, and to expose an easy contradiction among integers.
+QUICK_NODES = 200
+
+
+class Contradiction(Stop):
+    """A proof of infeasibility that names one row."""
+
+    def __init__(self, row: int) -> None:
+        super().__init__(Reason.INFEASIBLE)
+        self.row = row
+
+
+def plain_program(problem: Problem) -> Program:
+    model, plain = problem.model, problem.model.plain_rows
+    rows = model.rows.rows(plain)
+    return Program(
+        np.zeros(model.n_variables),
+        rows.matrix[:, : model.n_variables],
+        model.row_lower[plain] - rows.offset,
+        model.row_upper[plain] - rows.offset,
+        model.lower,
+        model.upper,
+    )
+
+
+def reject_contradictions(problem: Problem, journal: Journal) -> None:
+    """Stop if interval bounds or the plain rows alone prove that no point is feasible."""
+    model, margin = problem.model, tolerances.CONTRADICTION
+    low, high = interval_bounds(problem.network, model.lower, model.upper)[-1]
+    first = 1 + model.n_residuals
+    floor, ceiling = model.row_lower, model.row_upper
+    missed = np.maximum(np.maximum(floor - high[first:], low[first:] - ceiling), floor - ceiling)
+    if missed.max(initial=0) > margin:
+        raise Contradiction(int(missed.argmax()))
+    program = plain_program(problem)
+    # One row within reach of the bounds can be met, unless integers step over it.
+    if program.rows.nnz and (len(program.row_lower) > 1 or model.integer.any()):
+        widened = replace(
+            program, row_lower=program.row_lower - margin, row_upper=program.row_upper + margin
+        )
+        found = solve_mixed(widened, model.integer, journal, nodes=QUICK_NODES)
+        if found.status is Status.INFEASIBLE:
+            raise Stop(Reason.INFEASIBLE, "the rows that involve no network contradict each other")
+
+
+def nearest_point(problem: Problem, z: Array, journal: Journal) -> Array:
+    """The projection of z onto the plain rows, or z if there is none."""
+    program, z = plain_program(problem), problem.clip(z)
+    if program.slack(z).min(initial=0) >= 0:
+        return z
+    distance = Affine(sparse.eye_array(len(z), format="csr"), -z)
+    found = ConvexSolver(replace(program, squares=distance), journal).solve(program.cost)
+    return problem.clip(found.x) if found.status is Status.OPTIMAL else z

@@ -1,0 +1,53 @@
+"""The penalty on y'v, and the threshold for it from Algorithm 2 of Liu and Dvorkin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from omlt_dca.engine.local.condensed import Iterate
+from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.network.graph import Array
+
+# A neuron nearer to its kink than this share of its own spread counts as on it. Dividing by such
+# a margin would blow the threshold up, and the share is free of the weights' and the cost's units.
+NEAR_KINK = 0.1
+# The threshold can be 0. This is the floor, in scaled cost for each squared spread of a neuron.
+LEAST_PENALTY = 1e-3
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """`weights` are per neuron and scaled. `rho` is the same penalty in the user's units."""
+
+    rho: float
+    weights: Array
+
+    @staticmethod
+    def published(problem: Problem, rho: float) -> "Penalty":
+        """rho y'v in the network's own units, as in the paper."""
+        return Penalty(rho, rho * problem.neuron_units**2 / problem.units.cost)
+
+    @staticmethod
+    def even(problem: Problem, rho: float) -> "Penalty":
+        """Each y v is measured against its neuron's spread, and rho is the mean weight."""
+        return Penalty(rho, problem.unstable * (rho / rho_unit(problem)))
+
+    def times(self, factor: float) -> "Penalty":
+        return Penalty(self.rho * factor, self.weights * factor)
+
+
+def rho_unit(problem: Problem) -> float:
+    """The user's rho that makes the mean scaled weight 1."""
+    units = problem.neuron_units[problem.unstable]
+    return problem.units.cost / (float(np.mean(units**2)) if len(units) else 1.0)
+
+
+def threshold(problem: Problem, region: Iterate) -> float:
+    """rho_bar: the least rho at which a region's solution is stationary for the penalised problem.
+
+    Off its kink, a neuron's price is the multiplier of whichever of y and v is 0, and |a| is the
+    other of the two.
+    """
+    clear = abs(region.a) > NEAR_KINK
+    ratios = -region.prices[clear] / abs(region.a[clear]) / problem.neuron_units[clear] ** 2
+    return float(ratios.max(initial=0)) * problem.units.cost

@@ -1,0 +1,98 @@
+"""Solve DCA's full sub-problem through condensed ones, relaxing the neurons that ask for it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.backends.convex import ConvexSolver
+from omlt_dca.engine.backends.program import Status
+from omlt_dca.engine.local.condensed import NONE, Condensed, Iterate
+from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.runtime.events import Journal
+from omlt_dca.network.graph import Array
+
+# Relaxing a few neurons often satisfies the rest, and each one is a variable more.
+RELAX_AT_ONCE = 20
+
+
+class Subproblem:
+    """Carries the pattern, the relaxed set and the solver's active set from solve to solve.
+
+    Integer variables stay at their values in `z`.
+    """
+
+    def __init__(self, problem: Problem, journal: Journal, z: Array) -> None:
+        self.problem, self.journal, self.held = problem, journal, problem.model.integer
+        self.last: Iterate | None = None
+        self.built: tuple[Condensed, ConvexSolver] | None = None
+        self.move_to(z)
+
+    def move_to(self, z: Array) -> None:
+        """Take the pattern of a point, whose region is then sure to meet the bounds."""
+        self.z = self.problem.clip(z)
+        self.pattern, self.relaxed = self.problem.neuron_inputs(self.z) > 0, NONE
+
+    def solve(self, anchor: Array, rho: Array, rounds: float = np.inf) -> Iterate | Status:
+        """One step of DCA: the full-space QP's solution, unless `rounds` cuts pricing short."""
+        allowed = self.problem.unstable
+        found = self.priced(allowed, anchor, rho, rounds=rounds)
+        if found is Status.INFEASIBLE:
+            repaired = self.priced(allowed, elastic=True, rounds=rounds)
+            if isinstance(repaired, Iterate) and repaired.cost <= tolerances.FEASIBLE:
+                found = self.priced(allowed, anchor, rho, rounds=rounds)
+        if isinstance(found, Iterate):
+            # On a kink either sign will do, and the old one keeps the matrices.
+            turned = allowed & (np.where(self.pattern, found.a, -found.a) < -tolerances.SOLVER)
+            self.pattern = self.pattern ^ turned
+            self.relaxed = self.relaxed[found.overlap[self.relaxed] > tolerances.SOLVER]
+        return found
+
+    def priced(
+        self,
+        allowed: Array,
+        anchor: Array | None = None,
+        rho: Array | None = None,
+        elastic: bool = False,
+        rounds: float = np.inf,
+    ) -> Iterate | Status:
+        """Solve, relax the `allowed` neurons with a negative price, and so on until none is."""
+        while True:
+            found = self.restricted(anchor, rho, elastic)
+            if not isinstance(found, Iterate) or (elastic and found.cost <= tolerances.SOLVER):
+                return found
+            wanted = allowed & (found.prices < -tolerances.PRICE)
+            wanted[self.relaxed] = False
+            rounds -= 1
+            if not wanted.any() or rounds <= 0:
+                return found
+            eager = np.flatnonzero(wanted)
+            count = max(RELAX_AT_ONCE, len(self.relaxed), len(self.z) // 4)
+            self.relaxed = np.union1d(self.relaxed, eager[np.argsort(found.prices[eager])[:count]])
+
+    def restricted(
+        self, anchor: Array | None = None, rho: Array | None = None, elastic: bool = False
+    ) -> Iterate | Status:
+        """Solve with the pattern and the relaxed set as they are."""
+        condensed, solver = self._build(rho, elastic)
+        solution = solver.solve(condensed.cost(anchor))
+        if solution.status is not Status.OPTIMAL:
+            return solution.status
+        self.last = condensed.read(solution, anchor)
+        self.z = np.where(self.held, self.z, self.last.z)
+        return replace(self.last, z=self.z)
+
+    def _build(self, rho: Array | None, elastic: bool) -> tuple[Condensed, ConvexSolver]:
+        if self.built:
+            old = self.built[0]
+            same = np.array_equal(old.pattern, self.pattern) and old.elastic == elastic
+            if same and old.rho is rho and np.array_equal(old.relaxed, self.relaxed):
+                return self.built
+        condensed = Condensed(self.problem, self.pattern, self.relaxed, rho, elastic)
+        program, n = condensed.program, condensed.n
+        program.lower[:n][self.held] = program.upper[:n][self.held] = self.z[self.held]
+        if rho is None:  # nothing else bounds a surplus, and only its direction matters
+            program.upper[n : condensed.width] = np.inf if elastic else 1
+        guess = condensed.guess(self.z, self.last)
+        self.built = condensed, ConvexSolver(program, self.journal, guess)
+        return self.built

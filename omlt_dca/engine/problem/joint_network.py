@@ -1,0 +1,82 @@
+"""Join a model's networks and signals into one network, from the variables to the signals.
+
+Every network keeps its own input variables, so the joint Jacobian is block-diagonal and its size
+grows linearly with the number of networks.
+"""
+
+from collections import defaultdict
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.engine.problem.model import Model
+from omlt_dca.network.graph import Array, Layer, Matrix, Network
+from omlt_dca.network.matrices import SMALL_MATRIX, to_dense
+
+# With this few variables beyond one dense network's inputs, dense algebra beats sparse.
+FEW_VARIABLES = 80
+
+
+def is_dense(model: Model) -> bool:
+    """Whether the Jacobian is best kept dense."""
+    widths = [
+        placement.network.n_inputs
+        for placement in model.placements
+        if not any(sparse.issparse(matrix) for _, matrix in placement.network.layers[0].terms)
+    ]
+    return model.n_variables <= FEW_VARIABLES + max(widths, default=0)
+
+
+def lift(model: Model, dense: bool) -> tuple[Network, Array]:
+    """The joint network, and the model's column of each of its neurons."""
+    groups: dict[tuple, list[tuple[int, int]]] = defaultdict(list)
+    for number, placement in enumerate(model.placements):
+        for depth, layer in enumerate(placement.network.layers):
+            # Sparse layers of one depth are stacked, so that Python's work doesn't grow with them.
+            groups[depth, layer.activation, number if dense else 0].append((number, depth))
+
+    places = {(k, 0): (0, placement.inputs) for k, placement in enumerate(model.placements)}
+    columns, layers = [np.arange(model.n_variables)], []
+    for (_, activation, _), members in sorted(groups.items()):
+        parts = [model.placements[number].network.layers[depth] for number, depth in members]
+        starts = np.cumsum([0, *(part.size for part in parts)])
+        blocks = defaultdict(list)
+        for (number, depth), part, start in zip(members, parts, starts, strict=False):
+            places[number, depth + 1] = (len(columns), start + np.arange(part.size))
+            for source, matrix in part.terms:
+                joint, indices = places[number, source]
+                blocks[joint].append((start, indices, matrix))
+        terms = tuple(
+            (joint, _assemble(found, (starts[-1], len(columns[joint])), dense))
+            for joint, found in blocks.items()
+        )
+        layers.append(Layer(terms, np.concatenate([part.bias for part in parts]), activation))
+        columns.append(np.r_[tuple(model.layer_columns[k][depth] for k, depth in members)])
+
+    signals = model.signals.matrix.tocsc()
+    reads = [(source, signals[:, own].tocsr()) for source, own in enumerate(columns)]
+    terms = tuple((source, to_dense(m) if dense else m) for source, m in reads if m.nnz)
+    network = Network(model.n_variables, (*layers, Layer(terms, model.signals.offset)))
+    neurons = [np.zeros(0, dtype=int), *(columns[source] for source in network.neurons)]
+    return network, np.concatenate(neurons)
+
+
+def _assemble(
+    blocks: list[tuple[int, Array, Matrix]], shape: tuple[int, int], dense: bool
+) -> Matrix:
+    """One matrix from blocks, each with its first row and its columns."""
+    _, indices, matrix = blocks[0]
+    if dense and matrix.shape == shape and (np.diff(indices) == 1).all():
+        return to_dense(matrix) if shape[0] * shape[1] <= SMALL_MATRIX else matrix
+    entries = [(start, indices, sparse.coo_array(block)) for start, indices, block in blocks]
+    joint = sparse.csr_array(
+        (
+            np.concatenate([block.data for _, _, block in entries]),
+            (
+                np.concatenate([start + block.row for start, _, block in entries]),
+                np.concatenate([indices[block.col] for _, indices, block in entries]),
+            ),
+        ),
+        shape,
+    )
+    return joint.toarray() if dense and not sparse.issparse(matrix) else joint

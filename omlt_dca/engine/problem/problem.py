@@ -1,0 +1,88 @@
+"""A model made ready to solve: scaled, joined into one network, and with its way back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.problem.boxes import implied_box, working_box
+from omlt_dca.engine.problem.joint_network import is_dense, lift
+from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.problem.ordering import Order, causal_order
+from omlt_dca.engine.problem.scaling import Units, drop_dead_neurons, scale
+from omlt_dca.network.bounds import interval_bounds
+from omlt_dca.network.graph import Array, Network
+
+# The price of missing a row by one unit, when points that miss rows are ranked by their cost.
+MERIT_PENALTY = 10.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Points, costs and rows are scaled here, and everywhere else in the engine."""
+
+    model: Model
+    units: Units
+    order: Order
+    network: Network  # from the variables to the signals
+    dense: bool
+    box: tuple[Array, Array]  # holds at every feasible point
+    working: tuple[Array, Array]  # finite, and typical
+    unstable: Array  # a mask of the neurons whose sign the engine has to mind
+    neuron_units: Array
+
+    def neuron_inputs(self, z: Array) -> Array:
+        """The input a of every neuron, on the true network."""
+        before, _ = self.network.trace(z)
+        return np.concatenate([z[:0], *(before[source] for source in self.network.neurons)])
+
+    def evaluate(self, z: Array) -> tuple[Array, Array]:
+        """The true cost and the largest violation of a row, at one point or at a batch."""
+        signals = self.network.forward(z)
+        return self.model.cost(signals), self.model.violations(signals).max(axis=0, initial=0)
+
+    def merit(self, z: Array) -> Array:
+        signals = self.network.forward(z)
+        return self.model.cost(signals) + MERIT_PENALTY * self.model.violations(signals).sum(axis=0)
+
+    def clip(self, z: Array) -> Array:
+        return np.clip(z.T, self.model.lower, self.model.upper).T
+
+    def is_whole(self, z: Array) -> bool:
+        values = z[self.model.integer]
+        return bool((abs(values - np.rint(values)) <= tolerances.INTEGER).all())
+
+    @cached_property
+    def kink_distance(self) -> float:
+        """How many spreads the first layer's kinks typically lie from the box's centre."""
+        first = next(iter(self.network.neurons.values()), slice(0))
+        distances = abs(self.neuron_inputs(np.mean(self.working, axis=0)))[first]
+        distances = distances[self.unstable[first]]
+        return float(np.median(distances)) if len(distances) else 0.0
+
+    @property
+    def has_cost(self) -> bool:
+        return bool(self.model.signals.matrix.indptr[1 + self.model.n_residuals])
+
+
+def prepare(original: Model, start: Array, *, every_neuron: bool = False) -> Problem:
+    """`every_neuron` keeps the stable ones too, because the paper's iterates depend on them."""
+    order = causal_order(original)
+    lower, upper = implied_box(original)
+    low, high, samples = working_box(original, order, lower, upper, start)
+    model, units = scale(original, low, high, samples)
+    if not every_neuron:
+        # Stability is judged on the variables' own bounds, which elastic programs keep too.
+        model, units = drop_dead_neurons(model, units, model.lower, model.upper)
+    dense = is_dense(model)
+    network, neuron_columns = lift(model, dense)
+    unstable = np.ones(network.n_neurons, dtype=bool)
+    if not every_neuron:
+        bounds = interval_bounds(network, model.lower, model.upper)
+        for source, place in network.neurons.items():
+            unstable[place] = bounds[source][0] <= 0
+    box = units.scaled(lower), units.scaled(upper)
+    working = units.scaled(low), units.scaled(high)
+    neuron_units = units.columns[neuron_columns]
+    return Problem(model, units, order, network, dense, box, working, unstable, neuron_units)

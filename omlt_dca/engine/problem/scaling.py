@@ -1,0 +1,105 @@
+"""Restate a model in units where everything has a spread near 1, and keep the way back."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from omlt_dca.engine.problem.model import Model, Placement
+from omlt_dca.network.bounds import interval_bounds
+from omlt_dca.network.derivatives import Affine
+from omlt_dca.network.edits import normalise, select, substitute_inputs
+from omlt_dca.network.graph import Array
+from omlt_dca.network.matrices import scale_columns, scale_rows, squared_row_norms
+
+# A box this narrow, as a share of its distance from 0, is a point and gives no unit.
+POINT = 1e-9
+
+
+@dataclass(frozen=True)
+class Units:
+    """user's value = shift + unit * scaled value. Only the variables and the cost are shifted."""
+
+    shift: Array
+    columns: Array
+    cost: float
+    cost_shift: float
+    rows: Array
+
+    @property
+    def variables(self) -> Array:
+        return self.columns[: len(self.shift)]
+
+    def scaled(self, z: Array) -> Array:
+        return ((z.T - self.shift) / self.variables).T
+
+    def unscaled(self, z: Array) -> Array:
+        return self.shift + self.variables * z
+
+    def objective(self, cost: float) -> float:
+        return float(self.cost_shift + self.cost * cost)
+
+
+def scale(model: Model, low: Array, high: Array, samples: Array) -> tuple[Model, Units]:
+    """Map the working box [low, high] to [0, 1]. Integer variables keep their steps."""
+    size = np.maximum(abs(low), abs(high))
+    point = high - low <= POINT * size
+    unit = np.where(point, np.where(size > 0, size, 1), high - low)
+    unit[model.integer] = 1
+    shift = np.where(model.integer, np.floor(low), low)
+    # A fixed variable moves nothing, so it must not count towards the size of what reads it.
+    moving = np.where(model.lower < model.upper, unit, 0)
+    samples = (samples - shift[:, None]) / unit[:, None]
+
+    placements, layer_units = [], []
+    for placement in model.placements:
+        inputs = placement.inputs
+        network = substitute_inputs(placement.network, moving[inputs], shift[inputs])
+        network, units = normalise(network, samples[inputs])
+        placements.append(Placement(network, inputs))
+        layer_units += units[1:]
+
+    matrix = scale_columns(model.signals.matrix, np.concatenate([moving, *layer_units]))
+    matrix.eliminate_zeros()
+    offset = model.signals.offset + model.signals.matrix[:, : len(shift)] @ shift
+    norms = np.sqrt(squared_row_norms(matrix))
+    residuals, rows = slice(1, 1 + model.n_residuals), slice(1 + model.n_residuals, None)
+    cost_unit = float(norms[0] + np.linalg.norm(norms[residuals]) ** 2 / max(model.n_residuals, 1))
+    cost_unit = cost_unit or 1.0
+    constant_size = abs(model.rows.matrix[:, : len(shift)]) @ abs(shift) + abs(model.rows.offset)
+    row_units = np.where(norms[rows] > 0, norms[rows], np.where(constant_size, constant_size, 1))
+    row_units = np.maximum(row_units, POINT * constant_size)  # or rounding would look like a miss
+    divisor = np.concatenate([[cost_unit], np.full(model.n_residuals, cost_unit**0.5), row_units])
+    # Constants cancel against the rows' bounds before any division rounds them.
+    floor, ceiling = ((s - offset[rows]) / row_units for s in (model.row_lower, model.row_upper))
+    cost_shift, offset[0], offset[rows] = float(offset[0]), 0, 0
+    scaled = Model(
+        (model.lower - shift) / unit,
+        (model.upper - shift) / unit,
+        model.integer,
+        tuple(placements),
+        Affine(scale_rows(matrix, 1 / divisor), offset / divisor),
+        model.n_residuals,
+        floor,
+        ceiling,
+    )
+    columns = np.concatenate([unit, *layer_units])
+    return scaled, Units(shift, columns, cost_unit, cost_shift, row_units)
+
+
+def drop_dead_neurons(
+    model: Model, units: Units, lower: Array, upper: Array
+) -> tuple[Model, Units]:
+    """Remove the neurons that interval bounds prove to be off on the whole box."""
+    placements, columns = [], [np.ones(model.n_variables, dtype=bool)]
+    for placement in model.placements:
+        network, inputs = placement.network, placement.inputs
+        bounds = interval_bounds(network, lower[inputs], upper[inputs])
+        kept = [(high > 0) | (k not in network.neurons) for k, (_, high) in enumerate(bounds)]
+        placements.append(Placement(select(network, kept), inputs))
+        columns += kept[1:]
+    alive = np.concatenate(columns)
+    signals = Affine(model.signals.matrix[:, alive], model.signals.offset)
+    return (
+        replace(model, placements=tuple(placements), signals=signals),
+        replace(units, columns=units.columns[alive]),
+    )

@@ -1,1 +1,0 @@
-"""Convex and mixed-integer programs, and the solvers that take them."""

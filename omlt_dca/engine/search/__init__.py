@@ -1,0 +1,1 @@
+"""Where the local solves start: multistart gradient descent, in rounds."""
