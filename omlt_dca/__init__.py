@@ -9,8 +9,8 @@ from omlt_dca.solver import plugin as _plugin  # noqa: F401
 if TYPE_CHECKING:
     from omlt_dca.compare.comparison import compare
     from omlt_dca.formulation import ComplementarityReluFormulation
-    from omlt_dca.importers.keras_reader import load_keras
-    from omlt_dca.importers.onnx_reader import load_onnx
+    from omlt_dca.importers.keras.reader import load_keras
+    from omlt_dca.importers.onnx.reader import load_onnx
     from omlt_dca.importers.solution_check import check_solution
     from omlt_dca.plots import plot_convergence, plot_slice
 else:
@@ -24,8 +24,8 @@ _HOMES = {
     "ComplementarityReluFormulation": "formulation",
     "check_solution": "importers.solution_check",
     "compare": "compare.comparison",
-    "load_keras": "importers.keras_reader",
-    "load_onnx": "importers.onnx_reader",
+    "load_keras": "importers.keras.reader",
+    "load_onnx": "importers.onnx.reader",
     "plot_convergence": "plots",
     "plot_slice": "plots",
 }

@@ -10,7 +10,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.mpec import Complementarity, complements
 
 from omlt_dca._rows import AffineRows
-from omlt_dca.importers.omlt_definition import as_loaded
+from omlt_dca.importers.omlt.definition import as_loaded
 from omlt_dca.network.activations import ACTIVATIONS
 from omlt_dca.network.graph import Array
 

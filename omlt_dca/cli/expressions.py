@@ -3,7 +3,7 @@
 import math
 import re
 
-from omlt_dca.importers.linear_forms import Linear, weighted_sum
+from omlt_dca.verify.linear_forms import Linear, weighted_sum
 
 Sizes = dict[str, int]  # how many elements "X" and "Y" have
 Row = tuple[float, Linear, float]  # lower <= form <= upper

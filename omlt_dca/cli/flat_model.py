@@ -11,8 +11,8 @@ from omlt import OmltBlock
 from omlt_dca.cli.bounds_table import read_bounds
 from omlt_dca.cli.expressions import Row, read_objective, read_rows
 from omlt_dca.importers.definition import LoadedNetwork
-from omlt_dca.importers.linear_forms import Linear
-from omlt_dca.importers.onnx_reader import load_onnx
+from omlt_dca.importers.onnx.reader import load_onnx
+from omlt_dca.verify.linear_forms import Linear
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Report:
-    from omlt_dca.importers.onnx_summary import summarise
+    from omlt_dca.importers.onnx.summary import summarise
 
     data = summarise(arguments.file, arguments.outputs)
     return Report(data, _text(data), ExitCode.OK if data["loads"] else ExitCode.BAD_INPUT)

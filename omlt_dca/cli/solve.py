@@ -75,7 +75,7 @@ def _optimise(arguments: argparse.Namespace) -> Report:
 
 
 def _decide(arguments: argparse.Namespace, path: str) -> Report:
-    from omlt_dca._verification import verify
+    from omlt_dca.verify.verification import verify
 
     for name in (*MODEL_OPTIONS, "gap", "starts", "plot"):
         if vars(arguments)[name] is not None:

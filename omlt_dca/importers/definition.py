@@ -8,7 +8,7 @@ import numpy as np
 from omlt.neuralnet import NetworkDefinition
 
 from omlt_dca.importers.agreement import Oracle
-from omlt_dca.importers.omlt_chain import omlt_chain
+from omlt_dca.importers.omlt.chain import omlt_chain
 from omlt_dca.network.graph import Network
 
 

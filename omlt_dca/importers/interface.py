@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from omlt_dca.importers.tensor import Shape
+from omlt_dca.importers.tracing.tensor import Shape
 from omlt_dca.network.graph import Array
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from omlt_dca.cli.bounds_table import read_bounds
 from omlt_dca.cli.expressions import read_objective, read_rows
-from omlt_dca.importers.vnnlib import MAX_PROPERTY_BYTES, read_property
+from omlt_dca.verify.vnnlib import MAX_PROPERTY_BYTES, read_property
 
 HEAD = "(declare-const X_0 Real)\n(declare-const Y_0 Real)\n"
 RELATIONS = {"<=": "le", "<": "lt", ">=": "ge", ">": "gt", "=": "eq"}

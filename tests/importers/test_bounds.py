@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from omlt import OffsetScaling
 
-from omlt_dca.importers.onnx_reader import load_onnx
+from omlt_dca.importers.onnx.reader import load_onnx
 from tests.importers.graphs import Graph, mlp
 
 MLP, MATRIX = mlp([3, 4, 1]), mlp([3, 4, 1], batch=2)

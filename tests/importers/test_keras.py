@@ -4,9 +4,9 @@ import zipfile
 import numpy as np
 import pytest
 
-from omlt_dca.importers.keras_activations import ACTIVATIONS
-from omlt_dca.importers.keras_layers import LAYERS
-from omlt_dca.importers.keras_reader import load_keras
+from omlt_dca.importers.keras.activations import ACTIVATIONS
+from omlt_dca.importers.keras.layers import LAYERS
+from omlt_dca.importers.keras.reader import load_keras
 
 keras = pytest.importorskip("keras")
 L = keras.layers

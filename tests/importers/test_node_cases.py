@@ -12,10 +12,10 @@ from onnx import numpy_helper
 from onnx.backend.test.case import node as node_cases
 
 from omlt_dca.importers.agreement import ROUNDOFF
-from omlt_dca.importers.onnx_graph import operator_name
-from omlt_dca.importers.onnx_inputs import FLOAT_TYPES
-from omlt_dca.importers.onnx_reader import load_onnx
-from omlt_dca.importers.operators.catalogue import OPERATORS
+from omlt_dca.importers.onnx.graph import operator_name
+from omlt_dca.importers.onnx.inputs import FLOAT_TYPES
+from omlt_dca.importers.onnx.operators.catalogue import OPERATORS
+from omlt_dca.importers.onnx.reader import load_onnx
 from tests.importers.graphs import run
 
 FAR = 700  # stands for infinity, which no bound can be; exp(-FAR) is all but zero

@@ -22,8 +22,8 @@ from omlt.neuralnet.layer import (
     PoolingLayer2D,
 )
 
-from omlt_dca.importers.omlt_definition import as_loaded
-from omlt_dca.importers.onnx_reader import load_onnx
+from omlt_dca.importers.omlt.definition import as_loaded
+from omlt_dca.importers.onnx.reader import load_onnx
 from omlt_dca.importers.solution_check import check_solution
 from tests.importers.graphs import Graph, assert_matches, mlp, run
 

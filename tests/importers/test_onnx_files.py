@@ -9,7 +9,7 @@ import pytest
 from onnx import helper, numpy_helper
 from scipy import sparse
 
-from omlt_dca.importers.onnx_reader import load_onnx
+from omlt_dca.importers.onnx.reader import load_onnx
 from tests.importers.graphs import Graph, assert_matches, mlp
 
 RANDOM = np.random.default_rng(0)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from omlt_dca.importers.onnx_reader import load_onnx
+from omlt_dca.importers.onnx.reader import load_onnx
 from omlt_dca.network.chain import as_chain
 from tests.importers.graphs import assert_matches, retyped
 from tests.importers.random_graphs import RandomGraph

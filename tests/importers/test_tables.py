@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pytest
 
-from omlt_dca.importers.keras_activations import ACTIVATIONS
-from omlt_dca.importers.keras_layers import LAYERS, OPERATIONS
-from omlt_dca.importers.limits import MAX_ELEMENTS, MAX_WEIGHTS
-from omlt_dca.importers.operators.catalogue import OPERATORS
+from omlt_dca.importers.keras.activations import ACTIVATIONS
+from omlt_dca.importers.keras.layers import LAYERS, OPERATIONS
+from omlt_dca.importers.onnx.operators.catalogue import OPERATORS
+from omlt_dca.importers.tracing.limits import MAX_ELEMENTS, MAX_WEIGHTS
 from omlt_dca.network.chain import MAX_CHAIN_WEIGHTS
 
 PAGE = (Path(__file__).parents[2] / "docs" / "networks.md").read_text()

@@ -1,0 +1,102 @@
+"""Load a network from Keras. Nothing here imports Keras until it is called."""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from omlt_dca._support import require
+from omlt_dca.importers.agreement import ROUNDOFF, Oracle, Reading, as_columns
+from omlt_dca.importers.assembly import assemble, refusing
+from omlt_dca.importers.definition import LoadedNetwork
+from omlt_dca.importers.interface import Port, read_box, unflattened
+from omlt_dca.importers.keras import graph as keras_graph
+from omlt_dca.importers.model_file import first_bytes
+from omlt_dca.importers.tracing.limits import check_elements, check_weights
+from omlt_dca.importers.tracing.tensor import Builder
+from omlt_dca.network.graph import Array
+
+SUFFIXES = (".keras", ".h5", ".hdf5")
+
+
+def load_keras(
+    source: Any,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    input_bounds: Any = None,
+    scaling_object: Any = None,
+    outputs: str | Sequence[str] | None = None,
+) -> LoadedNetwork:
+    """Read a sequential or functional Keras model, and check the result against Keras.
+
+    Args:
+        source: A live model, or the path of a ``.keras`` or ``.h5`` file, opened in safe mode.
+        lower, upper, input_bounds, scaling_object: As for ``load_onnx``.
+        outputs: Names of the layers to expose; by default the model's outputs. ``"name:logits"``
+            is that layer's value before its own activation.
+    """
+    is_path = isinstance(source, str | os.PathLike)
+    with refusing(f"Cannot load {os.fspath(source) if is_path else 'the Keras model'}"):
+        model = _opened(Path(source)) if is_path else source
+        if not isinstance(model, require("keras", "keras").Model):
+            raise TypeError(f"Expected a path or a keras.Model, and got {type(source).__name__}.")
+        model = keras_graph.cut(model, [outputs] if isinstance(outputs, str) else outputs)
+        check_weights([model.count_params()])
+        inputs = [_port(tensor) for tensor in model.inputs]
+        box = read_box(inputs, lower, upper, input_bounds)
+        builder = Builder([port.shape for port in inputs])
+        with np.errstate(all="ignore"):  # weights that overflow are refused where they arise
+            values = keras_graph.run(model, builder.inputs)
+        ports = [Port(t.name, value.shape) for t, value in zip(model.outputs, values, strict=True)]
+        oracle = _KerasOracle(model, inputs)
+        return assemble(builder.finish(values), inputs, ports, box, scaling_object, oracle)
+
+
+def _opened(path: Path) -> Any:
+    first_bytes(path)
+    if path.suffix not in SUFFIXES:
+        raise ValueError("its name must end in .keras or .h5. For an ONNX file, use load_onnx")
+    keras = require("keras", "keras")
+    try:
+        return keras.saving.load_model(path.absolute(), compile=False, safe_mode=True)
+    except Exception as error:  # Keras, h5py and zipfile each raise their own
+        reason = " ".join(str(error).split()).partition(". ")[0][:200]
+        raise ValueError(
+            f"it is damaged, or holds custom code that Keras's safe mode will not run ({reason}). "
+            "Save it again with built-in layers only, or export it to ONNX"
+        ) from None
+
+
+def _port(tensor: Any) -> Port:
+    what = f"input '{tensor.name}'"
+    if tensor.dtype not in ROUNDOFF:
+        raise ValueError(f"{what} is {tensor.dtype}. Build the model with float inputs")
+    if None in tensor.shape[1:]:
+        raise ValueError(f"{what} has the shape {tensor.shape}. Fix every axis but the batch")
+    shape = tuple(length or 1 for length in tensor.shape)
+    check_elements(shape, what)
+    return Port(tensor.name, shape)
+
+
+class _KerasOracle(Oracle):
+    def __init__(self, model: Any, ports: Sequence[Port]) -> None:
+        self._model, self._ports = model, ports
+        types = {tensor.dtype for tensor in model.inputs} | keras_graph.compute_types(model)
+        self._roundoff = max(ROUNDOFF.get(kind, 0.0) for kind in types)
+
+    def readings(self, points: Array) -> Iterator[Reading]:
+        feeds = [self._feed(point) for point in points.T]
+        outputs = as_columns(map(self._outputs, feeds))
+        yield Reading("Keras", self._roundoff, as_columns(feeds), outputs)
+
+    def _feed(self, point: Array) -> list[Array]:
+        pairs = zip(unflattened(point, self._ports), self._model.inputs, strict=True)
+        return [piece.astype(tensor.dtype) for piece, tensor in pairs]
+
+    def _outputs(self, feed: list[Array]) -> list[Array]:
+        keras = require("keras", "keras")
+        results = self._model(feed if len(feed) > 1 else feed[0], training=False)
+        return [keras.ops.convert_to_numpy(result) for result in keras.tree.flatten(results)]

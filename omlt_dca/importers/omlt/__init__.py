@@ -1,0 +1,1 @@
+"""Convert between our networks and OMLT's NetworkDefinition."""

@@ -1,0 +1,90 @@
+"""Smooth operators, which become nonlinear rows."""
+
+import math
+
+import numpy as np
+import onnx
+from numpy.lib.array_utils import normalize_axis_index
+
+from omlt_dca.importers.onnx.operators.arithmetic import by_channel, reduction
+from omlt_dca.importers.onnx.operators.rule import Node, Rule, Rules
+from omlt_dca.importers.tracing import linear, smooth
+from omlt_dca.importers.tracing.tensor import Tensor, Value
+
+rules = Rules("smooth")
+
+
+def _activation(name: str) -> Rule:
+    return lambda node, x: x.activate(name)
+
+
+for _name in ("Sigmoid", "Tanh", "Softplus", "Softsign", "Mish", "Erf", "Exp", "Log", "Sqrt"):
+    rules(_name)(_activation(_name.lower()))
+for _name in ("Reciprocal", "Sin", "Cos", "Expm1", "Log1p"):
+    rules(_name)(_activation(_name.lower()))
+
+rules("Pow")(lambda node, base, exponent: smooth.power(base, exponent))
+rules("Elu")(lambda node, x: smooth.elu(x, node.get("alpha", 1.0)))
+rules("Celu")(lambda node, x: smooth.celu(x, node.get("alpha", 1.0)))
+rules("Selu")(lambda node, x: smooth.selu(x, **node.attributes))
+rules("HardSwish")(lambda node, x: smooth.hard_swish(x))
+rules("ReduceLogSumExp")(reduction(smooth.log_sum_exp))
+rules("ReduceSumSquare")(reduction(lambda x, axes: linear.total(x * x, axes)))
+rules("ReduceL2")(reduction(lambda x, axes: linear.total(x * x, axes).activate("sqrt")))
+rules("Softmax")(lambda node, x: smooth.softmax(x, _softmax_axes(node, x)))
+rules("LogSoftmax")(lambda node, x: smooth.log_softmax(x, _softmax_axes(node, x)))
+
+
+def _softmax_axes(node: Node, x: Tensor) -> list[int]:
+    if node.opset >= 13:
+        return [node.get("axis", -1)]
+    return _axes_from(node.get("axis", 1), x)  # older opsets flatten the input to a matrix
+
+
+def _axes_from(axis: int, x: Tensor) -> list[int]:
+    return list(range(normalize_axis_index(axis, x.ndim), x.ndim))
+
+
+@rules("Gelu")
+def gelu(node: Node, x: Tensor) -> Tensor:
+    return x.activate({"none": "gelu", "tanh": "gelu_tanh"}[node.get("approximate", "none")])
+
+
+@rules("Swish")
+def swish(node: Node, x: Tensor) -> Tensor:
+    alpha = node.get("alpha", 1.0)
+    return (x * alpha).activate("silu") / alpha if alpha else x / 2
+
+
+@rules("LayerNormalization")
+def layer_normalization(node: Node, x: Tensor, scale: Value, bias: Value = None) -> list[Tensor]:
+    axes = _axes_from(node.get("axis", -1), x)
+    mean = linear.mean(x, axes)
+    centred = x - mean
+    inverse = 1 / (linear.mean(centred * centred, axes) + _epsilon(node)).activate("sqrt")
+    return [centred * inverse * scale + (0.0 if bias is None else bias), mean, inverse]
+
+
+@rules("RMSNormalization")
+def rms_normalization(node: Node, x: Tensor, scale: Value) -> Tensor:
+    return smooth.unit_mean_square(x, _axes_from(node.get("axis", -1), x), _epsilon(node)) * scale
+
+
+@rules("InstanceNormalization")
+def instance_normalization(node: Node, x: Tensor, scale: Value, bias: Value) -> Tensor:
+    unit = smooth.standardized(x, range(2, x.ndim), _epsilon(node))
+    return unit * by_channel(scale, x) + by_channel(bias, x)
+
+
+@rules("GroupNormalization")
+def group_normalization(node: Node, x: Tensor, scale: Value, bias: Value) -> Tensor:
+    grouped = x.reshape((x.shape[0], node.attributes["num_groups"], -1))
+    unit = smooth.standardized(grouped, [2], _epsilon(node))
+    # Opset 18 has a scale for each group, and opset 21 one for each channel.
+    unit = unit.reshape((x.shape[0], math.prod(scale.shape), -1))
+    return (unit * by_channel(scale, unit) + by_channel(bias, unit)).reshape(x.shape)
+
+
+def _epsilon(node: Node) -> float:
+    node.float_types.add(onnx.TensorProto.FLOAT)  # the statistics' type, unless the file asks
+    return float(node.get("epsilon", np.float32(1e-5)))

@@ -1,0 +1,83 @@
+"""Piecewise-linear operators."""
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.importers.onnx.operators.arithmetic import reduction
+from omlt_dca.importers.onnx.operators.rule import Comparison, Node, Rules
+from omlt_dca.importers.tracing import linear, piecewise
+from omlt_dca.importers.tracing.layout import assembled, groups
+from omlt_dca.importers.tracing.limits import check_elements
+from omlt_dca.importers.tracing.tensor import Tensor, Value
+from omlt_dca.network.graph import Array
+
+# Two sides of a Where are computed from the same float64 matrices, so they meet to rounding.
+CONTINUITY_TOLERANCE = 1e-12
+
+rules = Rules("piecewise linear")
+
+rules("Relu")(lambda node, x: piecewise.relu(x))
+rules("LeakyRelu")(lambda node, x: piecewise.leaky_relu(x, node.get("alpha", np.float32(0.01))))
+rules("Abs")(lambda node, x: piecewise.absolute(x))
+rules("Max")(lambda node, *values: piecewise.maximum(values))
+rules("Min")(lambda node, *values: piecewise.minimum(values))
+rules("ReduceMax")(reduction(lambda x, axes: piecewise.group_maximum(x, groups(x, axes))))
+rules("ReduceMin")(reduction(lambda x, axes: -piecewise.group_maximum(-x, groups(x, axes))))
+rules("ReduceL1")(reduction(lambda x, axes: linear.total(piecewise.absolute(x), axes)))
+rules("Greater")(lambda node, a, b: Comparison(a - b))
+rules("GreaterOrEqual")(lambda node, a, b: Comparison(a - b))
+rules("Less")(lambda node, a, b: Comparison(b - a))
+rules("LessOrEqual")(lambda node, a, b: Comparison(b - a))
+
+
+@rules("PRelu")
+def parametric_relu(node: Node, x: Value, slope: Value) -> Tensor:
+    if isinstance(x, Tensor):
+        return piecewise.leaky_relu(x, slope)
+    return slope * np.minimum(x, 0) + np.maximum(x, 0)
+
+
+@rules("Clip")
+def clip(node: Node, x: Value, low: Value = None, high: Value = None) -> Tensor:
+    low = node.get("min", -np.inf) if low is None else low.reshape(())
+    high = node.get("max", np.inf) if high is None else high.reshape(())
+    return piecewise.clip(x, low, high)
+
+
+@rules("HardSigmoid")
+def hard_sigmoid(node: Node, x: Tensor) -> Tensor:
+    return piecewise.clip(x * node.get("alpha", np.float32(0.2)) + node.get("beta", 0.5), 0.0, 1.0)
+
+
+@rules("Where")
+def where(node: Node, condition: Value, if_true: Value, if_false: Value) -> Tensor:
+    """A fixed mask, or a comparison at whose boundary the two sides meet, as in a leaky ReLU."""
+    if not isinstance(condition, Comparison):
+        check_elements(np.broadcast_shapes(condition.shape, if_true.shape, if_false.shape))
+        return assembled([if_true, if_false], lambda sides: np.where(condition, *sides))
+    margin = condition.margin
+    gap = margin.builder.lift(if_true) - if_false
+    shape = np.broadcast_shapes(margin.shape, gap.shape)
+    slope = _ratio(gap.broadcast_to(shape), margin.broadcast_to(shape))
+    return piecewise.relu(margin) * slope.reshape(shape) + if_false
+
+
+def _ratio(gap: Tensor, margin: Tensor) -> Array:
+    """The constants c for which ``gap = c * margin``."""
+    widths = {s: matrix.shape[1] for s, matrix in (gap.terms | margin.terms).items()}
+    top, bottom = (
+        sparse.hstack(
+            [sparse.csr_array(t.term(*each)) for each in widths.items()]
+            + [sparse.csr_array(t.bias[:, None])]
+        )
+        for t in (gap, margin)
+    )
+    norms = (bottom * bottom).sum(axis=1)
+    ratio = (top * bottom).sum(axis=1) / np.where(norms > 0, norms, np.nan)
+    misfit = abs(top - sparse.diags_array(ratio) @ bottom).sum(axis=1)
+    if not np.all(misfit <= CONTINUITY_TOLERANCE * abs(top).sum(axis=1)) or np.isnan(ratio).any():
+        raise ValueError(
+            "its two sides are not linear pieces that meet where the condition changes. "
+            "Write it with Relu, Max, Min or Clip"
+        )
+    return ratio

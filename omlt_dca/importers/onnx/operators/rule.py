@@ -1,0 +1,67 @@
+"""What a rule is given: a `Node`, and the node's inputs, with None for one that is left out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from omlt_dca.importers.tracing.tensor import Tensor, Value
+
+Rule = Callable[..., Any]  # returns a value, or a list of them for several outputs
+
+
+@dataclass(frozen=True)
+class Node:
+    attributes: dict[str, Any]
+    opset: int
+    n_outputs: int
+    float_types: set[int]  # a rule that rounds to an ONNX type adds it here
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self.attributes.get(name, default)
+
+    def integers(self, name: str, given: Value) -> list[int] | None:
+        """A list that older opsets hold in the attribute `name`, and newer ones in an input."""
+        return self.get(name) if given is None else integers(given)
+
+
+class Comparison(NamedTuple):
+    """True where `margin` is positive. What happens at zero is left open."""
+
+    margin: Tensor
+
+
+class Operator(NamedTuple):
+    rule: Rule
+    kind: str
+    takes_constants: bool  # if not, a node without variables goes to the reference implementation
+
+
+@dataclass(frozen=True)
+class Rules:
+    """A module's operators. Use it as a decorator: ``@rules("Add")``."""
+
+    kind: str
+    takes_constants: bool = False
+    operators: dict[str, Operator] = field(default_factory=dict)
+
+    def __call__(self, name: str) -> Callable[[Rule], Rule]:
+        def register(rule: Rule) -> Rule:
+            self.operators[name] = Operator(rule, self.kind, self.takes_constants)
+            return rule
+
+        return register
+
+
+def constant(value: Value) -> Any:
+    if isinstance(value, Tensor):
+        raise ValueError(
+            "a shape, index or setting of it depends on the network's inputs. "
+            "Export it as a constant"
+        )
+    return np.asarray(value)
+
+
+def integers(value: Value) -> list[int]:
+    return [int(entry) for entry in constant(value).ravel()]

@@ -1,0 +1,77 @@
+"""Operators that pick elements at constant indices."""
+
+import itertools
+from operator import itemgetter
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_index
+
+from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant, integers
+from omlt_dca.importers.tracing.layout import check_result, rearranged
+from omlt_dca.importers.tracing.tensor import Value
+from omlt_dca.network.graph import Array
+
+rules = Rules("affine", takes_constants=True)
+
+
+@rules("Slice")
+def sliced(
+    node: Node,
+    x: Value,
+    starts: Value = None,
+    ends: Value = None,
+    axes: Value = None,
+    steps: Value = None,
+) -> Value:
+    firsts, stops = node.integers("starts", starts) or [], node.integers("ends", ends) or []
+    chosen = node.integers("axes", axes) or range(len(firsts))
+    strides = node.integers("steps", steps) or [1] * len(firsts)
+    index = [slice(None)] * x.ndim
+    for axis, first, stop, step in zip(chosen, firsts, stops, strides, strict=True):
+        # Stepping back from before the start, Python gives nothing and ONNX the first element.
+        index[axis] = slice(max(first, -x.shape[axis]), stop, step)
+    return rearranged(x, itemgetter(tuple(index)))
+
+
+@rules("Split")
+def split(node: Node, x: Value, given: Value = None) -> list[Value]:
+    axis = normalize_axis_index(node.get("axis", 0), x.ndim)
+    length, sizes = x.shape[axis], node.integers("split", given)
+    if sizes and sum(sizes) != length:
+        raise ValueError(f"the parts {sizes} do not add up to the axis's length {length}")
+    sizes = sizes or [-(-length // node.n_outputs)] * node.n_outputs  # the last may be shorter
+    edges = itertools.pairwise(np.cumsum([0, *sizes]))
+    return [rearranged(x, itemgetter((*[slice(None)] * axis, slice(*edge)))) for edge in edges]
+
+
+@rules("Gather")
+def gather(node: Node, x: Value, indices: Value) -> Value:
+    axis = node.get("axis", 0)
+    check_result(x, [x.size // max(x.shape[axis], 1), indices.size])
+    return rearranged(x, lambda array: np.take(array, constant(indices), axis))
+
+
+@rules("GatherElements")
+def gather_elements(node: Node, x: Value, indices: Value) -> Value:
+    return rearranged(x, itemgetter(element_index(node, indices)))
+
+
+def element_index(node: Node, indices: Value) -> tuple[Array, ...]:
+    """NumPy's index for `indices` along the node's axis, and each one's own place elsewhere."""
+    index = list(np.indices(indices.shape, sparse=True))
+    index[node.get("axis", 0)] = constant(indices)
+    return tuple(index)
+
+
+@rules("GatherND")
+def gather_nd(node: Node, x: Value, indices: Value) -> Value:
+    n_batch = node.get("batch_dims", 0)
+    check_result(x, [*indices.shape[:-1], *x.shape[n_batch + indices.shape[-1] :]])
+    batches = np.indices(indices.shape[:-1], sparse=True)[:n_batch]
+    return rearranged(x, itemgetter((*batches, *np.moveaxis(constant(indices), -1, 0))))
+
+
+@rules("ai.onnx.ml.ArrayFeatureExtractor")
+def extract_features(node: Node, x: Value, indices: Value) -> Value:
+    check_result(x, [*x.shape[:-1], indices.size])
+    return rearranged(x, lambda array: np.atleast_2d(array)[..., integers(indices)])

@@ -1,0 +1,129 @@
+"""Operators that move elements, or compute shapes. They act on variables and constants alike."""
+
+import math
+from typing import Any
+
+import numpy as np
+import onnx
+
+from omlt_dca.importers.onnx.inputs import FLOAT_TYPES
+from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant, integers
+from omlt_dca.importers.tracing.layout import (
+    check_result,
+    concatenated,
+    padded,
+    rearranged,
+    transposed,
+)
+from omlt_dca.importers.tracing.tensor import Tensor, Value
+
+rules = Rules("affine", takes_constants=True)
+
+rules("Identity")(lambda node, x: x)
+rules("Transpose")(lambda node, x: transposed(x, node.get("perm")))
+rules("Concat")(lambda node, *values: concatenated(values, node.attributes["axis"]))
+rules("Size")(lambda node, x: np.array(x.size, np.int64))
+rules("Shape")(lambda node, x: np.array(x.shape[node.get("start") : node.get("end")], np.int64))
+
+
+@rules("Constant")
+def stored(node: Node) -> Any:
+    ((name, value),) = node.attributes.items()
+    return np.asarray(value, np.float32 if name.startswith("value_float") else None)
+
+
+@rules("Dropout")
+def dropout(node: Node, x: Value, ratio: Value = None, training: Value = None) -> list[Value]:
+    if training is not None and constant(training).any() and (ratio is None or constant(ratio)):
+        raise ValueError("it is in training mode. Export the network in evaluation mode")
+    return [x, np.ones(x.shape, bool)]
+
+
+@rules("Cast")
+def cast(node: Node, x: Value) -> Value:
+    return _cast(node, x, node.attributes["to"])
+
+
+@rules("CastLike")
+def cast_like(node: Node, x: Value, like: Value) -> Value:
+    if isinstance(like, Tensor):  # a float, and one whose precision the check already allows for
+        return x if isinstance(x, Tensor) else x.astype(float)
+    return _cast(node, x, onnx.helper.np_dtype_to_tensor_dtype(like.dtype))
+
+
+def _cast(node: Node, x: Value, kind: int) -> Value:
+    if not isinstance(x, Tensor):
+        return x.astype(onnx.helper.tensor_dtype_to_np_dtype(kind))
+    if kind not in FLOAT_TYPES:
+        raise ValueError(
+            f"it rounds a variable to {onnx.TensorProto.DataType.Name(kind)}, which is a step "
+            "function. Pass outputs= an earlier tensor, or export the network in floats"
+        )
+    node.float_types.add(kind)
+    return x
+
+
+@rules("Reshape")
+def reshape(node: Node, x: Value, shape: Value) -> Value:
+    copies = not node.get("allowzero")
+    return x.reshape(
+        [x.shape[k] if n == 0 and copies else n for k, n in enumerate(integers(shape))]
+    )
+
+
+@rules("Flatten")
+def flatten(node: Node, x: Value) -> Value:
+    axis = node.get("axis", 1)
+    return x.reshape((math.prod(x.shape[:axis]), math.prod(x.shape[axis:])))
+
+
+@rules("Squeeze")
+def squeeze(node: Node, x: Value, given: Value = None) -> Value:
+    axes = node.integers("axes", given)
+    return rearranged(x, lambda array: np.squeeze(array, tuple(axes) if axes else None))
+
+
+@rules("Unsqueeze")
+def unsqueeze(node: Node, x: Value, given: Value = None) -> Value:
+    return rearranged(x, lambda array: np.expand_dims(array, node.integers("axes", given) or ()))
+
+
+@rules("Expand")
+def expand(node: Node, x: Value, given: Value) -> Value:
+    check_result(x, integers(given))
+    shape = np.broadcast_shapes(x.shape, tuple(integers(given)))
+    check_result(x, shape)
+    return rearranged(x, lambda array: np.broadcast_to(array, shape))
+
+
+@rules("Tile")
+def tile(node: Node, x: Value, repeats: Value) -> Value:
+    check_result(x, [x.size, *integers(repeats)])
+    return rearranged(x, lambda array: np.tile(array, integers(repeats)))
+
+
+@rules("Pad")
+def pad(node: Node, x: Value, given: Value = None, fill: Value = None, axes: Value = None) -> Value:
+    pads = np.reshape(node.integers("pads", given) or [], (2, -1)).astype(int)
+    widths = np.zeros((x.ndim, 2), int)
+    widths[slice(None) if axes is None else integers(axes)] = pads.T
+    fill = node.get("value", 0) if fill is None or not fill.size else fill
+    return padded(x, widths.tolist(), node.get("mode", "constant"), fill)
+
+
+@rules("DepthToSpace")
+def depth_to_space(node: Node, x: Value) -> Value:
+    (batch, _, height, width), block = x.shape, node.attributes["blocksize"]
+    if node.get("mode", "DCR") == "DCR":
+        moved = transposed(x.reshape((batch, block, block, -1, height, width)), [0, 3, 4, 1, 5, 2])
+    else:
+        moved = transposed(x.reshape((batch, -1, block, block, height, width)), [0, 1, 4, 2, 5, 3])
+    return moved.reshape((batch, -1, height * block, width * block))
+
+
+@rules("SpaceToDepth")
+def space_to_depth(node: Node, x: Value) -> Value:
+    (batch, channels, height, width), block = x.shape, node.attributes["blocksize"]
+    cut = x.reshape((batch, channels, height // block, block, width // block, block))
+    order = [0, 3, 5, 1, 2, 4] if node.get("mode", "DCR") == "DCR" else [0, 1, 3, 5, 2, 4]
+    return transposed(cut, order).reshape((batch, -1, height // block, width // block))

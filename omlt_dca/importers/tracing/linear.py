@@ -1,0 +1,99 @@
+"""Sums and products along axes."""
+
+import string
+from collections.abc import Sequence
+
+import numpy as np
+
+from omlt_dca.importers.tracing.layout import groups, rearranged, transposed
+from omlt_dca.importers.tracing.limits import check_weights
+from omlt_dca.importers.tracing.tensor import Tensor, Value, finite
+
+
+def total(tensor: Tensor, axes: Sequence[int]) -> Tensor:
+    """The sum over `axes`, which stay with length 1."""
+    return tensor.combine(groups(tensor, axes), np.ones(1))
+
+
+def mean(tensor: Tensor, axes: Sequence[int]) -> Tensor:
+    members = groups(tensor, axes)
+    if members.shape[-1] == 0:
+        raise ValueError("it takes the mean of no elements. Mend the network")
+    return tensor.combine(members, np.full(1, 1 / members.shape[-1]))
+
+
+def matmul(left: Value, right: Value) -> Value:
+    """As `numpy.matmul`."""
+    if not (left.ndim and right.ndim) or left.shape[-1] != right.shape[-min(2, right.ndim)]:
+        raise ValueError(f"the shapes {left.shape} and {right.shape} cannot be multiplied")
+    if not isinstance(left, Tensor) and not isinstance(right, Tensor):
+        check_weights([*left.shape[:-1], *right.shape[:-2], right.shape[-1]], "a constant")
+        return finite(left) @ finite(right)
+    if right.ndim == 1:
+        return _dot(left, right)
+    columns = transposed(right, [*range(right.ndim - 2), -1, -2])
+    if left.ndim == 1:
+        return _dot(left, columns)
+    return _dot(_new_axis(left, -2), _new_axis(columns, -3))
+
+
+def einsum(equation: str, operands: Sequence[Value]) -> Value:
+    """As `numpy.einsum`, taking the operands from left to right."""
+    labels, result = _labels(equation, [operand.ndim for operand in operands])
+    value, held = operands[0], labels[0]
+    steps = [*zip(operands[1:], labels[1:], strict=True)] or [(np.ones(()), "")]
+    for position, (operand, own) in enumerate(steps, 2):
+        later = result + "".join(labels[position:])
+        kept = "".join(dict.fromkeys(label for label in later if label in held + own))
+        summed = "".join(sorted(set(held + own) - set(kept)))
+        value, held = _contract(value, held, operand, own, kept, summed), kept
+    return value
+
+
+def _contract(left: Value, held: str, right: Value, own: str, kept: str, summed: str) -> Value:
+    pair = [_spread(left, held, kept + summed), _spread(right, own, kept + summed)]
+    inner = np.broadcast_shapes(*(value.shape[len(kept) :] for value in pair))
+    for k, value in enumerate(pair):
+        outer = value.shape[: len(kept)]
+        check_weights(outer + inner)
+        spread = rearranged(value, lambda a: np.broadcast_to(a, a.shape[: len(kept)] + inner))
+        pair[k] = spread.reshape((*outer, -1))
+    return _dot(*pair)
+
+
+def _spread(value: Value, own: str, order: str) -> Value:
+    """`value` with one axis for each label of `order`."""
+    present = "".join(label for label in order if label in own)
+    moved = rearranged(value, lambda array: np.einsum(f"{own}->{present}", array))
+    lengths = dict(zip(present, moved.shape, strict=True))
+    return moved.reshape([lengths.get(label, 1) for label in order])
+
+
+def _labels(equation: str, ranks: list[int]) -> tuple[list[str], str]:
+    """The labels of each operand and of the result, with any ellipsis spelled out."""
+    given, arrow, result = equation.replace(" ", "").partition("->")
+    terms = given.split(",")
+    widths = [rank - len(term.replace("...", "")) for term, rank in zip(terms, ranks, strict=True)]
+    spare = "".join(c for c in string.ascii_letters if c not in equation)[: max(widths)]
+    if not arrow:
+        result = "..." + "".join(sorted(c for c in given if c.isalpha() and given.count(c) == 1))
+    labels = [t.replace("...", spare[len(spare) - n :]) for t, n in zip(terms, widths, strict=True)]
+    return labels, result.replace("...", spare)
+
+
+def _new_axis(value: Value, axis: int) -> Value:
+    return value.reshape((*value.shape[: axis + 1], 1, *value.shape[axis + 1 :]))
+
+
+def _dot(left: Value, right: Value) -> Value:
+    """The sum over the last axis of the broadcast product."""
+    tensor, other = (left, right) if isinstance(left, Tensor) else (right, left)
+    *shape, width = np.broadcast_shapes(left.shape, right.shape)
+    if not isinstance(tensor, Tensor):
+        check_weights([*shape, width], "a constant")
+        return (finite(left) * finite(right)).sum(axis=-1)
+    if isinstance(other, Tensor):
+        return total(tensor * other, [-1]).reshape(shape)
+    if tensor.size == width > 0:  # one vector through a dense layer
+        return tensor.mapped(finite(other).reshape(-1, width)).reshape(shape)
+    return tensor.combine(tensor.positions(), other)

@@ -1,0 +1,250 @@
+"""Tensors whose elements are affine in the sources of a network that is being built.
+
+An importer runs a model on these in place of numbers. Affine steps compose into the tensor's
+matrices, and only an activation adds a layer, so neighbouring steps merge by themselves.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.importers.tracing import matrices
+from omlt_dca.importers.tracing.limits import check_elements, check_weights
+from omlt_dca.network.graph import Array, Layer, Matrix, Network
+from omlt_dca.network.matrices import scale_rows, stack_rows
+from omlt_dca.network.prune import pruned
+
+Shape = tuple[int, ...]
+Value = Any  # a Tensor, or a constant as an ndarray
+
+# Two affine steps merge unless the product is this much larger than its factors together...
+FILL_FACTOR = 2
+# ...or the first reads more sources than this: along a residual path they would pile up, and the
+# weights would grow with the square of the depth.
+MAX_SOURCES = 4
+# Below this many entries, one more layer costs more to evaluate than any fill does.
+NEGLIGIBLE_FILL = 4096
+
+
+class Builder:
+    """Collects layers. `inputs` has one tensor for each of the given shapes."""
+
+    def __init__(self, shapes: Sequence[Shape]) -> None:
+        sizes = [math.prod(shape) for shape in shapes]
+        check_elements([sum(sizes)], "the input")
+        self.n_inputs = sum(sizes)
+        self.layers: list[Layer] = []
+        self._weights = 0
+        starts = np.cumsum([0, *sizes])
+        self.inputs = [
+            self._reading(0, shape, self.n_inputs, start)
+            for shape, start in zip(shapes, starts, strict=False)
+        ]
+
+    def add(self, tensor: "Tensor", activation: str) -> "Tensor":
+        """Make `tensor` the pre-activation of a new layer, and return that layer's output."""
+        self.check_room(tensor.n_weights)
+        self._weights += tensor.n_weights
+        entries = (m.data if sparse.issparse(m) else m for m in tensor.terms.values())
+        if not all(np.isfinite(part).all() for part in (tensor.bias, *entries)):
+            raise ValueError("the weights overflow to infinity or NaN. Rescale the network")
+        self.layers.append(Layer(tuple(sorted(tensor.terms.items())), tensor.bias, activation))
+        return self._reading(len(self.layers), tensor.shape, tensor.size)
+
+    def check_room(self, n_weights: int) -> None:
+        check_weights([self._weights + n_weights])
+
+    def finish(self, outputs: Sequence[Value]) -> Network:
+        self.add(self.join(outputs), "linear")
+        return pruned(Network(self.n_inputs, tuple(self.layers)))
+
+    def lift(self, value: Value) -> "Tensor":
+        if isinstance(value, Tensor):
+            return value
+        check_elements(np.shape(value))
+        return Tensor(self, np.shape(value), {}, finite(value).ravel())
+
+    def join(self, values: Sequence[Value]) -> "Tensor":
+        """One flat tensor of all the values' elements."""
+        check_elements([sum(value.size for value in values)])
+        parts = [self.lift(value) for value in values]
+        if len(parts) == 1:
+            return parts[0].reshape(-1)
+        self.check_room(sum(part.n_weights for part in parts))
+        widths = {s: matrix.shape[1] for part in parts for s, matrix in part.terms.items()}
+        terms = {
+            source: stack_rows([part.term(source, width) for part in parts])
+            for source, width in widths.items()
+        }
+        bias = np.concatenate([part.bias for part in parts])
+        return Tensor(self, bias.shape, terms, bias)
+
+    def _reading(self, source: int, shape: Shape, width: int, start: int = 0) -> "Tensor":
+        size = math.prod(shape)
+        matrix = sparse.eye_array(size, width, k=start, format="csr")
+        return Tensor(self, shape, {source: matrix}, np.zeros(size))
+
+
+@dataclass
+class _Form:
+    """Reshaped views share one, so that all of them see it become a layer."""
+
+    terms: dict[int, Matrix]
+    bias: Array
+
+
+class Tensor:
+    """In C order, the elements are ``bias + sum(terms[source] @ source)``."""
+
+    __array_ufunc__ = None  # makes ``array * tensor`` come here
+
+    def __init__(self, builder: Builder, shape: Shape, terms: dict[int, Matrix], bias: Array):
+        self.builder, self.size = builder, len(bias)
+        self.shape = tuple(int(length) for length in shape)
+        self._form = _Form(terms, bias)
+
+    @property
+    def terms(self) -> dict[int, Matrix]:
+        return self._form.terms
+
+    @property
+    def bias(self) -> Array:
+        return self._form.bias
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def n_weights(self) -> int:
+        return sum(matrix.size for matrix in self.terms.values())
+
+    def term(self, source: int, width: int) -> Matrix:
+        return self.terms[source] if source in self.terms else sparse.csr_array((self.size, width))
+
+    def positions(self) -> Array:
+        """Each element's flat position, in this tensor's shape."""
+        return np.arange(self.size, dtype=np.int32).reshape(self.shape)
+
+    def reshape(self, shape: Any) -> "Tensor":
+        view = copy.copy(self)
+        view.shape = self.bias.reshape(shape).shape
+        return view
+
+    def take(self, index: Array) -> "Tensor":
+        """The elements at the flat positions `index`, in its shape. Position -1 gives zero."""
+        check_elements(index.shape)
+        if index.size == self.size and np.array_equal(index.ravel(), np.arange(self.size)):
+            return self.reshape(index.shape)
+        return self.combine(index[..., None], np.ones(1))
+
+    def combine(self, index: Array, weights: Array) -> "Tensor":
+        """The sum over the last axis of ``weights * elements[index]``, which are broadcast."""
+        *shape, width = np.broadcast_shapes(index.shape, weights.shape)
+        check_elements(shape)
+        self.builder.check_room(math.prod(shape) * width)
+        index, weights = (
+            np.broadcast_to(part, (*shape, width)).reshape(math.prod(shape), width)
+            for part in (index, finite(weights))
+        )
+        return self.mapped(matrices.from_index(index, weights, self.size)).reshape(shape)
+
+    def mapped(self, matrix: Matrix) -> "Tensor":
+        """The flat tensor ``matrix @ elements``."""
+        merged = sum(matrices.product_size(matrix, term) for term in self.terms.values())
+        if merged > max(NEGLIGIBLE_FILL, FILL_FACTOR * (matrix.size + self.n_weights)):
+            self._settle()
+        terms = {source: matrices.product(matrix, term) for source, term in self.terms.items()}
+        terms = {source: term for source, term in terms.items() if term.size}
+        return Tensor(self.builder, matrix.shape[:1], terms, matrix @ self.bias)
+
+    def activate(self, activation: str) -> "Tensor":
+        return self.builder.add(self, activation)
+
+    def broadcast_to(self, shape: Shape) -> "Tensor":
+        if shape == self.shape:
+            return self
+        return self.take(np.broadcast_to(self.positions(), shape))
+
+    def _settle(self) -> None:
+        """Become a linear layer of its own, for this reader and for all later ones."""
+        output = self.activate("linear")
+        self._form.terms, self._form.bias = output.terms, output.bias
+
+    def _aligned(self, other: Value) -> tuple["Tensor", Value]:
+        """Both operands in their common shape, a constant as a flat array."""
+        shape = np.broadcast_shapes(self.shape, getattr(other, "shape", ()))
+        mine = self.broadcast_to(shape)
+        if isinstance(other, Tensor):
+            return mine, other.broadcast_to(shape)
+        return mine, np.broadcast_to(finite(other), shape).ravel()
+
+    def __add__(self, other: Value) -> "Tensor":
+        mine, other = self._aligned(other)
+        if not isinstance(other, Tensor):
+            return Tensor(self.builder, mine.shape, mine.terms, mine.bias + other)
+        terms = dict(mine.terms)
+        for source, matrix in other.terms.items():
+            terms[source] = terms[source] + matrix if source in terms else matrix
+        total = Tensor(self.builder, mine.shape, terms, mine.bias + other.bias)
+        if len(terms) > MAX_SOURCES and total.n_weights > NEGLIGIBLE_FILL:
+            total._settle()
+        return total
+
+    def __mul__(self, other: Value) -> "Tensor":
+        if other is self:
+            return self.activate("square")
+        mine, other = self._aligned(other)
+        if isinstance(other, Tensor):
+            if mine.terms and other.terms:  # 4 a b = (a + b)^2 - (a - b)^2
+                return ((mine + other).activate("square") - (mine - other).activate("square")) / 4
+            mine, other = (mine, other.bias) if mine.terms else (other, mine.bias)
+        terms = {source: scale_rows(term, other) for source, term in mine.terms.items()}
+        for term in filter(sparse.issparse, terms.values()):
+            term.eliminate_zeros()  # so that neurons behind a mask are pruned
+        return Tensor(self.builder, mine.shape, terms, mine.bias * other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Tensor":
+        return self * -1.0
+
+    def __sub__(self, other: Value) -> "Tensor":
+        return self + -(other if isinstance(other, Tensor) else finite(other))
+
+    def __rsub__(self, other: Value) -> "Tensor":
+        return -self + other
+
+    def __truediv__(self, other: Value) -> "Tensor":
+        if isinstance(other, Tensor):
+            return self * other.activate("reciprocal")
+        if not finite(other).all():
+            raise ValueError("it divides by a constant that is zero. Mend the network")
+        return self * (1 / finite(other))
+
+    def __rtruediv__(self, other: Value) -> "Tensor":
+        return self.activate("reciprocal") * other
+
+
+def finite(constant: Any) -> Array:
+    """A constant as float64."""
+    if isinstance(constant, Tensor):
+        raise ValueError("its weights depend on the network's inputs. They must be constants")
+    array = np.asarray(constant, dtype=float)
+    if not np.isfinite(array).all():
+        raise ValueError("it has NaN or infinite weights. Train or export the network again")
+    return array
+
+
+def exact(value: Any) -> Value:
+    """A constant as float64, so that arithmetic among constants does not round."""
+    return value if isinstance(value, Tensor) else finite(value)
+
+
+def builder_of(values: Sequence[Value]) -> Builder:
+    return next(value.builder for value in values if isinstance(value, Tensor))

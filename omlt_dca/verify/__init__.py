@@ -1,0 +1,1 @@
+"""Check a VNN-LIB property of a network."""
