@@ -11,8 +11,7 @@ from pyomo.mpec import Complementarity, complements
 
 from omlt_dca._rows import AffineRows
 from omlt_dca.importers.omlt.definition import as_loaded
-from omlt_dca.network.activations import ACTIVATIONS
-from omlt_dca.network.graph import Array
+from omlt_dca.network.graph import Array, Layer
 
 if TYPE_CHECKING:
     from omlt_dca.importers.definition import LoadedNetwork
@@ -111,7 +110,8 @@ def _add_layers(block: Any, definition: "LoadedNetwork") -> None:
     for depth, layer in enumerate(network.layers[:-1]):
         part = block.layer[depth]
         part.elements = pyo.RangeSet(0, layer.size - 1)
-        own = _add_activation(part, layer.activation, before[depth + 1], after[depth + 1])
+        operands = [sources[source] for source in layer.operands]
+        own = _add_activation(part, layer, operands, before[depth + 1], after[depth + 1])
         part.affine = AffineRows(part.elements)
         part.affine.fill(network, depth, sources[:], [list(group.values()) for group in own])
         sources.append(list(part.y.values()))
@@ -130,24 +130,23 @@ def _add_layers(block: Any, definition: "LoadedNetwork") -> None:
     block._dca = record
 
 
-def _add_activation(part: Any, activation: str, a: Array, h: Array) -> list[Any]:
+def _add_activation(part: Any, layer: Layer, operands: list[Any], a: Array, h: Array) -> list[Any]:
     """Add a layer's variables, starting at a and h. Returns those that its affine rows define."""
 
     def variables(values: Array, domain: Any = pyo.Reals) -> Any:
         return pyo.Var(part.elements, domain=domain, initialize=dict(enumerate(values.tolist())))
 
-    if activation == "relu":
+    if layer.activation == "relu":
         part.y, part.v = (variables(values, pyo.NonNegativeReals) for values in (h, h - a))
         part.pair = Complementarity(part.elements)
         for index in part.elements:
             part.pair.add(index, complements(part.y[index] >= 0, part.v[index] >= 0))
         return [part.y, part.v]
     part.y = variables(h)
-    if activation == "linear":
+    if layer.activation == "linear":
         return [part.y]
-    formula = ACTIVATIONS[activation].formula
-    assert formula is not None
     part.a, part.activation = variables(a), pyo.Constraint(part.elements)
     for index in part.elements:
-        part.activation[index] = part.y[index] == formula(part.a[index], pyo)
+        arguments = part.a[index], *(operand[index] for operand in operands)
+        part.activation[index] = part.y[index] == layer.function.expression(pyo, *arguments)
     return [part.a]

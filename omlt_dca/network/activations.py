@@ -1,23 +1,14 @@
-"""The element-wise functions that a layer can apply."""
+"""The activations, by name. To add one, give its value, two derivatives and a formula here."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from omlt_dca.network.activation import Activation, Curve, Hyperbola, Product, Wave
 
-@dataclass(frozen=True)
-class Activation:
-    """A function written once for arrays and for Pyomo expressions.
-
-    `formula(a, math)` takes exp, log, sqrt, sin and cos from `math`: NumPy or ``pyomo.environ``.
-    ReLU has none, because it becomes a complementarity pair.
-    """
-
-    evaluate: Callable[[Any], Any]
-    formula: Callable[[Any, Any], Any] | None = None
-
+INF = np.inf
+_GELU_SCALE, _GELU_CUBIC = (8 / np.pi) ** 0.5, 0.044715
 
 # Pyomo has no erf, so its formula is a / sqrt(a^2 + exp(-a^2) P(6 / (6 + a^2))), in which nothing
 # overflows. These are the coefficients of P, highest first, from a minimax fit.
@@ -69,36 +60,200 @@ def _exact_erf(a: Any) -> Any:
 
 
 def _gelu_tanh(a: Any, math: Any) -> Any:
-    return a * _sigmoid((8 / np.pi) ** 0.5 * (a + 0.044715 * a**3), math)
+    return a * _sigmoid(_GELU_SCALE * (a + _GELU_CUBIC * a**3), math)
 
 
-def _plain(formula: Callable[[Any, Any], Any]) -> Activation:
-    return Activation(lambda a: formula(a, np), formula)
+def _logistic(a: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-a))
 
 
+def _bell(a: Any) -> Any:
+    """The standard normal density."""
+    return np.exp(-a * a / 2) / (2 * np.pi) ** 0.5
+
+
+# A *gate* g gives the activation a g(a). Each of these returns g and its first two derivatives.
+def _logistic_gate(a: Any) -> tuple[Any, Any, Any]:
+    g = _logistic(a)
+    return g, g * (1 - g), g * (1 - g) * (1 - 2 * g)
+
+
+def _normal_gate(a: Any) -> tuple[Any, Any, Any]:
+    return (1 + _exact_erf(a * 0.5**0.5)) / 2, _bell(a), -a * _bell(a)
+
+
+def _cubic_gate(a: Any) -> tuple[Any, Any, Any]:
+    g, first, second = _logistic_gate(_GELU_SCALE * a * (1 + _GELU_CUBIC * a * a))
+    rate = _GELU_SCALE * (1 + 3 * _GELU_CUBIC * a * a)
+    return g, first * rate, second * rate**2 + first * 6 * _GELU_SCALE * _GELU_CUBIC * a
+
+
+def _mish_gate(a: Any) -> tuple[Any, Any, Any]:
+    g, rate = np.tanh(np.logaddexp(a, 0)), _logistic(a)
+    first = (1 - g * g) * rate
+    return g, first, first * (1 - rate - 2 * g * rate)
+
+
+def _gated(gate: Any, formula: Any, lowest_at: float) -> Curve:
+    def slope(a: Any, h: Any) -> Any:
+        g, first, _ = gate(a)
+        return g + a * first
+
+    def curvature(a: Any, h: Any) -> Any:
+        _, first, second = gate(a)
+        return 2 * first + a * second
+
+    return Curve(
+        lambda a: a * gate(a)[0], slope, curvature, formula, (0, INF), turning_points=(lowest_at,)
+    )
+
+
+def _rising(*parts: Any, **keywords: Any) -> Curve:
+    return Curve(*parts, **keywords | {"increasing": True})
+
+
+@cache
+def power(p: float) -> Curve:
+    """a^p. Unless p is whole, a must not be negative."""
+    parts = (
+        lambda a: a**p,
+        lambda a, h: p * a ** (p - 1),
+        lambda a, h: p * (p - 1) * a ** (p - 2),
+        lambda a, math: a**p,
+    )
+    if p % 1:
+        return Curve(*parts, (0, INF) if p > 0 else (INF, 0), (0, INF), increasing=p > 0)
+    if p < 0:
+        return Hyperbola(*parts)
+    return Curve(*parts, (-INF if p % 2 else INF, INF), turning_points=(0,))
+
+
+# Each curve has its value, its slope and its curvature from (a, h), its formula, and its limits.
 ACTIVATIONS: dict[str, Activation] = {
-    "linear": Activation(lambda a: a, lambda a, math: a),
-    "relu": Activation(lambda a: np.maximum(a, 0)),
-    "sigmoid": _plain(_sigmoid),
-    "softplus": Activation(lambda a: np.logaddexp(a, 0), _softplus),
-    "erf": Activation(_exact_erf, _erf),
-    "gelu": Activation(
-        lambda a: a * (1 + _exact_erf(a * 0.5**0.5)) / 2,
-        lambda a, math: a * (1 + _erf(a * 0.5**0.5, math)) / 2,
+    "linear": _rising(
+        lambda a: a, lambda a, h: np.ones_like(a), None, lambda a, math: a, homogeneous=True
     ),
-    "gelu_tanh": _plain(_gelu_tanh),
-    "silu": _plain(lambda a, math: a * _sigmoid(a, math)),
-    "mish": _plain(lambda a, math: a * _tanh(_softplus(a, math), math)),
-    "elu": _plain(_elu),
-    "softsign": _plain(lambda a, math: a / (1 + abs(a))),
-    "tanh": Activation(np.tanh, _tanh),
-    "exp": _plain(lambda a, math: math.exp(a)),
-    "log": _plain(lambda a, math: math.log(a)),
-    "expm1": Activation(np.expm1, lambda a, math: math.exp(a) - 1),
-    "log1p": Activation(np.log1p, lambda a, math: math.log(1 + a)),
-    "sqrt": _plain(lambda a, math: math.sqrt(a)),
-    "sin": _plain(lambda a, math: math.sin(a)),
-    "cos": _plain(lambda a, math: math.cos(a)),
-    "square": _plain(lambda a, math: a**2),
-    "reciprocal": _plain(lambda a, math: 1 / a),
+    "relu": Curve(
+        lambda a: np.maximum(a, 0),
+        lambda a, h: (a > 0).astype(a.dtype),
+        None,
+        None,
+        (0, INF),
+        homogeneous=True,
+    ),
+    "product": Product(),
+    "sigmoid": _rising(
+        _logistic,
+        lambda a, h: h * (1 - h),
+        lambda a, h: h * (1 - h) * (1 - 2 * h),
+        _sigmoid,
+        (0, 1),
+    ),
+    "tanh": _rising(
+        np.tanh, lambda a, h: 1 - h * h, lambda a, h: -2 * h * (1 - h * h), _tanh, (-1, 1)
+    ),
+    "softplus": _rising(
+        lambda a: np.logaddexp(a, 0),
+        lambda a, h: _logistic(a),
+        lambda a, h: _logistic_gate(a)[1],
+        _softplus,
+        (0, INF),
+    ),
+    "erf": _rising(
+        _exact_erf,
+        lambda a, h: 2 / np.pi**0.5 * np.exp(-a * a),
+        lambda a, h: -4 / np.pi**0.5 * a * np.exp(-a * a),
+        _erf,
+        (-1, 1),
+    ),
+    "gelu": _gated(
+        _normal_gate, lambda a, math: a * (1 + _erf(a * 0.5**0.5, math)) / 2, -0.7517915246935645
+    ),
+    "gelu_tanh": _gated(_cubic_gate, _gelu_tanh, -0.7524614220710163),
+    "silu": _gated(_logistic_gate, lambda a, math: a * _sigmoid(a, math), -1.2784645427610738),
+    "mish": _gated(
+        _mish_gate, lambda a, math: a * _tanh(_softplus(a, math), math), -1.1924312145154952
+    ),
+    "elu": _rising(
+        lambda a: np.maximum(a, 0) + np.expm1(np.minimum(a, 0)),
+        lambda a, h: np.minimum(h + 1, 1),
+        lambda a, h: (h + 1) * (a < 0),
+        _elu,
+        (-1, INF),
+    ),
+    "softsign": _rising(
+        lambda a: a / (1 + abs(a)),
+        lambda a, h: (1 + abs(a)) ** -2,
+        lambda a, h: -2 * np.sign(a) * (1 + abs(a)) ** -3,
+        lambda a, math: a / (1 + abs(a)),
+        (-1, 1),
+    ),
+    "exp": _rising(np.exp, lambda a, h: h, lambda a, h: h, lambda a, math: math.exp(a), (0, INF)),
+    "expm1": _rising(
+        np.expm1,
+        lambda a, h: h + 1,
+        lambda a, h: h + 1,
+        lambda a, math: math.exp(a) - 1,
+        (-1, INF),
+    ),
+    "log": _rising(
+        np.log,
+        lambda a, h: 1 / a,
+        lambda a, h: -1 / a**2,
+        lambda a, math: math.log(a),
+        domain=(0, INF),
+    ),
+    "log1p": _rising(
+        np.log1p,
+        lambda a, h: 1 / (1 + a),
+        lambda a, h: -1 / (1 + a) ** 2,
+        lambda a, math: math.log(1 + a),
+        domain=(-1, INF),
+    ),
+    "sqrt": _rising(
+        np.sqrt,
+        lambda a, h: 0.5 / h,
+        lambda a, h: -0.25 / h**3,
+        lambda a, math: math.sqrt(a),
+        (0, INF),
+        domain=(0, INF),
+    ),
+    "sin": Wave(
+        np.sin,
+        lambda a, h: np.cos(a),
+        lambda a, h: -h,
+        lambda a, math: math.sin(a),
+        turning_points=(np.pi / 2,),
+    ),
+    "cos": Wave(
+        np.cos,
+        lambda a, h: -np.sin(a),
+        lambda a, h: -h,
+        lambda a, math: math.cos(a),
+        turning_points=(0,),
+    ),
+    "atan": _rising(
+        np.arctan,
+        lambda a, h: 1 / (1 + a * a),
+        lambda a, h: -2 * a / (1 + a * a) ** 2,
+        lambda a, math: math.atan(a),
+        (-np.pi / 2, np.pi / 2),
+    ),
+    "asin": _rising(
+        np.arcsin,
+        lambda a, h: (1 - a * a) ** -0.5,
+        lambda a, h: a * (1 - a * a) ** -1.5,
+        lambda a, math: math.asin(a),
+        (-np.pi / 2, np.pi / 2),
+        domain=(-1, 1),
+    ),
+    "asinh": _rising(
+        np.arcsinh,
+        lambda a, h: (1 + a * a) ** -0.5,
+        lambda a, h: -a * (1 + a * a) ** -1.5,
+        lambda a, math: math.asinh(a),
+    ),
+    "square": power(2),
+    "reciprocal": power(-1),
 }

@@ -1,4 +1,4 @@
-"""Interval bounds on every layer of a piecewise-linear network."""
+"""Interval bounds on every layer of a network."""
 
 import numpy as np
 from scipy import sparse
@@ -36,6 +36,5 @@ def interval_bounds(network: Network, lower: Array, upper: Array) -> list[tuple[
             low += least
             high += most
         before.append((low, high))
-        relu = layer.activation == "relu"
-        after.append((np.maximum(low, 0), np.maximum(high, 0)) if relu else (low, high))
+        after.append(layer.function.interval((low, high), *(after[s] for s in layer.operands)))
     return before

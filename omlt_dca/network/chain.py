@@ -4,7 +4,7 @@ Layers of equal depth are stacked. A value that a later layer needs is carried t
 in between: as ``relu(x - floor) + floor`` if it has a known floor, else as ``relu(x) - relu(-x)``.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +26,10 @@ class _Rows(NamedTuple):
 
 def as_chain(network: Network, lower: Array) -> Network:
     """A chain that equals `network` wherever the inputs are at least `lower`."""
+    if network.paired:
+        raise ValueError(
+            "OMLT's formulations cannot multiply two layers. Use ComplementarityReluFormulation."
+        )
     if all([s for s, _ in layer.terms] == [k] for k, layer in enumerate(network.layers)):
         steps = [
             (_Rows(layer.terms[0][1], layer.bias), layer.activation) for layer in network.layers
@@ -45,7 +49,7 @@ def as_chain(network: Network, lower: Array) -> Network:
     return Network(network.n_inputs, tuple(layers))
 
 
-def _steps(network: Network, lower: Array) -> list[tuple[_Rows, str]]:
+def _steps(network: Network, lower: Array) -> list[tuple[_Rows, Any]]:
     """Work in one long vector of all the sources' values."""
     rows, depth = _without_linear_layers(network)
     starts = np.cumsum([0, *network.sizes])
@@ -104,7 +108,7 @@ def _stacked(parts: list[_Rows]) -> _Rows:
     return _Rows(sparse.vstack(matrices, format="csr"), np.concatenate(biases))
 
 
-def _shared(activations: set[str], carries: bool) -> str:
+def _shared(activations: set[Any], carries: bool) -> Any:
     names = activations | {"relu"} if carries else activations
     if len(names) > 1:
         raise ValueError(

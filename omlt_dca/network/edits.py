@@ -1,9 +1,11 @@
 """New networks from old: other units, fewer neurons, or neurons cut loose."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
-from omlt_dca.network.graph import Array, Layer, Network
+from omlt_dca.network.graph import Array, Network
 from omlt_dca.network.matrices import scale_columns, scale_rows, stack_columns
 
 # A neuron that hardly moves on the samples is measured against its weights and its bias instead.
@@ -18,40 +20,55 @@ def substitute_inputs(network: Network, factor: Array, offset: Array) -> Network
     for layer in network.layers:
         bias = layer.bias + sum(matrix @ offset for source, matrix in layer.terms if source == 0)
         terms = tuple((s, scale_columns(m, factor) if s == 0 else m) for s, m in layer.terms)
-        layers.append(Layer(terms, bias, layer.activation))
+        layers.append(replace(layer, terms=terms, bias=bias))
     return Network(network.n_inputs, tuple(layers))
 
 
 def normalise(network: Network, samples: Array) -> tuple[Network, list[Array]]:
     """Give every layer a spread near 1 on the samples. Also return each source's unit.
 
-    ReLU commutes with a positive factor, so source k of the old network is exactly
-    ``units[k]`` times source k of the new one.
+    Source k of the old network is exactly ``units[k]`` times source k of the new one. A positive
+    factor passes through a ReLU or a product. Any other activation keeps its own units.
     """
-    before, after = network.trace(samples)
+    with np.errstate(all="ignore"):  # a sample may lie outside a function's domain
+        before, after = network.trace(samples)
     units, layers = [np.ones(network.n_inputs)], []
     # A neuron that never fires may have huge weights, and says little about what reads it.
     shares = [np.where(values.any(axis=1), 1, LEAST_SPREAD**2) for values in after]
-    for layer, values in zip(network.layers, before[1:], strict=True):
+    rigid = {s for k in network.layers if not k.function.homogeneous for s in k.operands}
+    for number, (layer, values) in enumerate(zip(network.layers, before[1:], strict=True), 1):
         terms = [(source, scale_columns(matrix, units[source])) for source, matrix in layer.terms]
         size = np.sqrt(layer.bias**2 + sum((m * m) @ shares[source] ** 2 for source, m in terms))
-        unit = np.maximum(values.std(axis=1), LEAST_SPREAD * size)
+        unit = np.maximum(_spread(values), LEAST_SPREAD * size)
         unit[unit == 0] = 1
+        if number in rigid or not layer.function.homogeneous:
+            unit[:] = 1
         scaled = tuple((source, scale_rows(matrix, 1 / unit)) for source, matrix in terms)
-        layers.append(Layer(scaled, layer.bias / unit, layer.activation))
-        units.append(unit)
+        layers.append(replace(layer, terms=scaled, bias=layer.bias / unit))
+        units.append(np.prod([unit, *(units[s] for s in layer.operands)], axis=0))
     return Network(network.n_inputs, tuple(layers)), units
 
 
+def _spread(values: Array) -> Array:
+    """The standard deviation of each row's finite entries."""
+    finite = abs(values) < 1e150  # so that their squares are finite too
+    if finite.all():
+        return values.std(axis=1)
+    return np.ma.array(np.where(finite, values, 0), mask=~finite).std(axis=1).filled(0)
+
+
 def select(network: Network, kept: list[Array]) -> Network:
-    """The network with only the elements that a mask for each source keeps."""
+    """The network with only the elements that a mask for each source keeps.
+
+    The masks of ``network.paired`` must keep everything.
+    """
     layers = []
     for layer, rows in zip(network.layers, kept[1:], strict=True):
         terms = []
         for source, matrix in layer.terms:
             matrix = matrix if rows.all() else matrix[rows]
             terms.append((source, matrix if kept[source].all() else matrix[:, kept[source]]))
-        layers.append(Layer(tuple(terms), layer.bias[rows], layer.activation))
+        layers.append(replace(layer, terms=tuple(terms), bias=layer.bias[rows]))
     return Network(int(kept[0].sum()), tuple(layers))
 
 
@@ -80,5 +97,5 @@ def detach(network: Network, elements: list[tuple[int, int]]) -> Network:
             old = terms.get(0, sparse.csr_array((layer.size, network.n_inputs)))
             terms[0] = stack_columns([old, loose])
         kept = tuple((source, scale_rows(matrix, own)) for source, matrix in terms.items())
-        layers.append(Layer(kept, layer.bias * own, layer.activation))
+        layers.append(replace(layer, terms=kept, bias=layer.bias * own))
     return Network(network.n_inputs + len(elements), tuple(layers))

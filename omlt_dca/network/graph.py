@@ -2,10 +2,11 @@
 
 Source 0 is the input vector, and source k is the output of ``layers[k - 1]``. A layer computes
 
-    a = bias + sum(matrix @ source),    h = activation(a)
+    a = bias + sum(matrix @ source),    h = activation(a, *operands)
 
-from any earlier sources. The last layer is linear, and is the network's output. A batch of points
-is a matrix with one *column* for each point, so that sparse matrices multiply it as it lies.
+from any earlier sources. Most activations have no operands; a product has one. The last layer is
+linear, and is the network's output. A batch of points is a matrix with one *column* for each point,
+so that sparse matrices multiply it as it lies.
 """
 
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from omlt_dca.network.activation import Activation
 from omlt_dca.network.activations import ACTIVATIONS
 
 Array = NDArray[Any]
@@ -24,15 +26,34 @@ Matrix = Any  # a 2-D ndarray or a scipy.sparse.csr_array
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """One affine step and its element-wise activation. No source appears twice in `terms`."""
+    """One affine step and its element-wise activation. No source appears twice in `terms`.
+
+    The activation is a name in `ACTIVATIONS`, or the thing itself. Each of `operands` is the
+    source number of an earlier *layer* of the same size.
+    """
 
     terms: tuple[tuple[int, Matrix], ...]
     bias: Array
-    activation: str = "linear"
+    activation: str | Activation = "linear"
+    operands: tuple[int, ...] = ()
+
+    @property
+    def function(self) -> Activation:
+        named = self.activation
+        return ACTIVATIONS[named] if isinstance(named, str) else named
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it is curved: neither linear nor a ReLU."""
+        return self.activation not in ("linear", "relu")
 
     @property
     def size(self) -> int:
         return len(self.bias)
+
+    def arguments(self, a: Array, sources: Sequence[Array]) -> list[Array]:
+        """What the activation is applied to."""
+        return [a, *(sources[source] for source in self.operands)]
 
     def affine(self, sources: Sequence[Array]) -> Array:
         """The pre-activation a, for one point or a batch."""
@@ -82,14 +103,20 @@ class Network:
 
     @property
     def piecewise_linear(self) -> bool:
-        return all(layer.activation in ("linear", "relu") for layer in self.layers)
+        return not any(layer.smooth for layer in self.layers)
+
+    @cached_property
+    def paired(self) -> set[int]:
+        """The sources whose elements line up with another's, and so must be kept whole."""
+        users = {k: layer.operands for k, layer in enumerate(self.layers, 1) if layer.operands}
+        return set(users).union(*users.values())
 
     def trace(self, inputs: Array) -> tuple[list[Array], list[Array]]:
         """Every source before and after its activation, both lists beginning with the inputs."""
         before, after = [inputs], [inputs]
         for layer in self.layers:
             before.append(layer.affine(after))
-            after.append(ACTIVATIONS[layer.activation].evaluate(before[-1]))
+            after.append(layer.function.evaluate(*layer.arguments(before[-1], after)))
         return before, after
 
     def forward(self, inputs: Array) -> Array:

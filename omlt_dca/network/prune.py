@@ -1,9 +1,11 @@
 """Drop what the output does not depend on, and store each matrix in the form that suits it."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
-from omlt_dca.network.graph import Array, Layer, Matrix, Network
+from omlt_dca.network.graph import Array, Matrix, Network
 
 # A sparse product costs about three times as much for each entry as a dense one.
 DENSE_SHARE = 1 / 3
@@ -23,7 +25,8 @@ def pruned(network: Network) -> Network:
             continue
         cut = [(s, _submatrix(matrix, rows, used[s])) for s, matrix in layer.terms if s in number]
         terms = tuple((number[s], _stored(matrix)) for s, matrix in cut if matrix.size)
-        layers.append(Layer(terms, layer.bias[rows], layer.activation))
+        operands = tuple(number[s] for s in layer.operands)
+        layers.append(replace(layer, terms=terms, bias=layer.bias[rows], operands=operands))
         number[source] = len(layers)
     return Network(network.n_inputs, tuple(layers))
 
@@ -33,6 +36,9 @@ def _used(network: Network) -> list[Array]:
     used[0][:] = used[-1][:] = True
     for source in range(len(network.layers), 0, -1):
         rows = used[source]
+        if source in network.paired and rows.any():
+            for whole in (source, *network.layers[source - 1].operands):
+                used[whole][:] = True
         for earlier, matrix in network.layers[source - 1].terms if rows.any() else ():
             read = (matrix if rows.all() else matrix[rows]).indices if _sparse(matrix) else ...
             used[earlier][read] = True

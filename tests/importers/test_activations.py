@@ -4,7 +4,7 @@ import pytest
 
 from omlt_dca.network.activations import ACTIVATIONS, ERF_FORMULA_ERROR
 
-SMOOTH = [name for name in ACTIVATIONS if name != "relu"]
+SMOOTH = [name for name in ACTIVATIONS if name not in ("relu", "product")]
 POSITIVE_DOMAIN = ("log", "log1p", "sqrt", "reciprocal")
 SATURATING = (
     "sigmoid",
@@ -21,6 +21,8 @@ SATURATING = (
 
 
 def points(name):
+    if name == "asin":
+        return np.linspace(-1, 1, 50)
     if name in POSITIVE_DOMAIN:
         return np.linspace(0.01, 8, 50)
     return np.r_[np.linspace(-8, 8, 161), [-1e4, -40, 40, 1e4] if name in SATURATING else []]
