@@ -28,8 +28,8 @@ from omlt_dca.engine.search.exploration import explore
 from omlt_dca.engine.search.gradient import Schedule, Scout
 from omlt_dca.engine.search.starts import draw_starts
 from omlt_dca.engine.settings import Settings
-from omlt_dca.solver.reading import Reading
-from omlt_dca.solver.survey import survey
+from omlt_dca.solver.read.reading import Reading
+from omlt_dca.solver.read.survey import survey
 from tests.support.generated import generate
 
 NAMED = "ieee118", "ieee118-6.2", "random-10-2x100", "random-100-2x100", "acasxu_1_1"

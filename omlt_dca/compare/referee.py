@@ -7,11 +7,11 @@ import numpy as np
 import pyomo.environ as pyo
 
 from omlt_dca.compare.rules import Build
-from omlt_dca.formulation import ComplementarityReluFormulation, _add_scaling
+from omlt_dca.formulation.complementarity import ComplementarityReluFormulation, _add_scaling
 from omlt_dca.importers.solution_check import SOLVER_TOLERANCE
 from omlt_dca.network.graph import Array
-from omlt_dca.solver.columns import bounds_of
-from omlt_dca.solver.survey import survey
+from omlt_dca.solver.read.columns import bounds_of
+from omlt_dca.solver.read.survey import survey
 
 
 class Outline(ComplementarityReluFormulation):

@@ -18,7 +18,7 @@ from omlt_dca.engine.solve import solve
 from omlt_dca.network.graph import Array
 from omlt_dca.solver.log import Log
 from omlt_dca.solver.outcome import Entries, Outcome, Point
-from omlt_dca.solver.reading import Reading
+from omlt_dca.solver.read.reading import Reading
 
 _PASSED_ON = "method", "rho", "starts", "seed", "iteration_limit", "tolerance", "rel_gap"
 

@@ -15,10 +15,10 @@ from omlt_dca.solver.fast_path import solve_fast
 from omlt_dca.solver.loader import Loader
 from omlt_dca.solver.log import Log
 from omlt_dca.solver.outcome import Outcome
-from omlt_dca.solver.reading import Nonlinear, Reading
+from omlt_dca.solver.read.reading import Nonlinear, Reading
+from omlt_dca.solver.read.survey import survey
 from omlt_dca.solver.statuses import message, statuses
 from omlt_dca.solver.subsolver.route import solve_with_subsolver
-from omlt_dca.solver.survey import survey
 
 
 def run(model: Any, config: Any, name: str, version: tuple[int, ...], began: float) -> Results:

@@ -7,8 +7,8 @@ from omlt_dca.engine.local.penalty import Penalty
 from omlt_dca.engine.local.subproblem import Subproblem
 from omlt_dca.engine.problem.problem import prepare
 from omlt_dca.engine.runtime.events import Journal
-from omlt_dca.solver.reading import Reading
-from omlt_dca.solver.survey import survey
+from omlt_dca.solver.read.reading import Reading
+from omlt_dca.solver.read.survey import survey
 from tests.models import dense, small
 from tests.support.full_space import FullSpaceQp
 

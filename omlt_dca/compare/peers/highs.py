@@ -10,7 +10,7 @@ from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler
 
 from omlt_dca.compare.course import Course
 from omlt_dca.compare.rules import NotApplicable
-from omlt_dca.solver.columns import bounds_of
+from omlt_dca.solver.read.columns import bounds_of
 
 
 def big_m(course: Course) -> str:

@@ -8,8 +8,8 @@ from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
 
 from omlt_dca.engine.runtime.events import Journal
+from omlt_dca.solver.read.survey import Unsupported
 from omlt_dca.solver.subsolver.scratch import Scratch
-from omlt_dca.solver.survey import Unsupported
 
 GET_IPOPT = "Install it with  conda install -c conda-forge ipopt  and put it on the PATH"
 # Rows are checked again on the true network, so Ipopt must not bend its bounds.

@@ -7,11 +7,11 @@ from typing import Any
 from omlt_dca.engine.runtime.events import Grade, Journal, Reason, Stop
 from omlt_dca.solver.log import Log
 from omlt_dca.solver.outcome import Entries, Outcome, Point
+from omlt_dca.solver.read.survey import Survey, Unsupported
 from omlt_dca.solver.subsolver.delegate import Delegate
 from omlt_dca.solver.subsolver.descent import GAIN, Descent, Found
 from omlt_dca.solver.subsolver.sampler import Sampler
 from omlt_dca.solver.subsolver.scratch import Scratch
-from omlt_dca.solver.survey import Survey, Unsupported
 
 
 def solve_with_subsolver(

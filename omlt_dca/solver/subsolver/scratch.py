@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
 from omlt_dca.network.graph import Array
-from omlt_dca.solver.survey import Pair, Survey
+from omlt_dca.solver.read.survey import Pair, Survey
 
 
 class Scratch:

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 from pyomo.util.calc_var_value import calculate_variable_from_constraint
 
-from omlt_dca.solver.blocks import NetworkBlock
+from omlt_dca.solver.read.blocks import NetworkBlock
 from omlt_dca.solver.subsolver.scratch import Scratch
 
 # What nonlinear solvers deliver, as a share of the size of a row's terms.

@@ -9,7 +9,7 @@ from omlt.formulation import _PyomoFormulation
 from pyomo.common.gc_manager import PauseGC
 from pyomo.mpec import Complementarity, complements
 
-from omlt_dca._rows import AffineRows
+from omlt_dca.formulation.rows import AffineRows
 from omlt_dca.importers.omlt.definition import as_loaded
 from omlt_dca.network.graph import Array, Layer
 

@@ -16,10 +16,10 @@ from omlt_dca.engine.problem.model import Model, Placement
 from omlt_dca.network.edits import detach, substitute_inputs
 from omlt_dca.network.graph import Array, Layer, Network
 from omlt_dca.network.matrices import to_dense
-from omlt_dca.solver.blocks import NetworkBlock, member
-from omlt_dca.solver.columns import Columns, Form, bounds_of, combine
-from omlt_dca.solver.squares import complete_squares
-from omlt_dca.solver.survey import Pair, Survey, Unsupported
+from omlt_dca.solver.read.blocks import NetworkBlock, member
+from omlt_dca.solver.read.columns import Columns, Form, bounds_of, combine
+from omlt_dca.solver.read.squares import complete_squares
+from omlt_dca.solver.read.survey import Pair, Survey, Unsupported
 
 
 class Nonlinear(Exception):

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from omlt_dca.network.derivatives import Affine
-from omlt_dca.solver.survey import Unsupported
+from omlt_dca.solver.read.survey import Unsupported
 
 # An affine function of the columns: their numbers, their weights, and a constant. The networks'
 # columns follow the variables', whose count is known last, so until then column k of theirs is ~k.

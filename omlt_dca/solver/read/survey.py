@@ -8,7 +8,7 @@ from pyomo.contrib.solver.common.util import IncompatibleModelError
 from pyomo.core.base.component import ActiveComponent
 from pyomo.mpec import Complementarity
 
-from omlt_dca.solver.blocks import NetworkBlock
+from omlt_dca.solver.read.blocks import NetworkBlock
 
 _UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, Complementarity}
 _REMEDIES = {

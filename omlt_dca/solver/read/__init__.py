@@ -1,0 +1,1 @@
+"""Read a Pyomo model into the arrays of the engine, and keep the way back beside them."""
