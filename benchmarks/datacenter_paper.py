@@ -10,13 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 from benchmarks.report import DOCS, publish, table
-from omlt_dca.datacenter.paper.runs import Effort
+from omlt_dca.datacenter.paper.runs import StudySize
 from omlt_dca.datacenter.paper.summary import reproduce
 
 
-def main(limit: int | str = Effort.iteration_limit) -> None:
-    began, effort = time.perf_counter(), Effort(iteration_limit=int(limit))
-    found = reproduce(DOCS / "figures", effort)
+def main(limit: int | str = StudySize.iteration_limit) -> None:
+    began, size = time.perf_counter(), StudySize(iteration_limit=int(limit))
+    found, draw = reproduce(size)
+    draw(DOCS / "figures")
     minutes = int((time.perf_counter() - began) // 60) + 1
     print(json.dumps(found), file=sys.stderr)
     large = found["ieee118"]
@@ -43,7 +44,7 @@ def main(limit: int | str = Effort.iteration_limit) -> None:
             "Iterations",
             "under 10,000 on average",
             f"{large['median_iterations']:,.0f} in the median; "
-            f"{large['cases'] - large['converged']} runs stopped at {effort.iteration_limit:,}",
+            f"{large['cases'] - large['converged']} runs stopped at {size.iteration_limit:,}",
         ],
         ["Cases faster at 5 times the penalty", 1, large["heavier_was_faster"]],
         ["Largest price drop on the map", "$85.4/MWh", f"${large['largest_price_drop']:.1f}/MWh"],

@@ -22,11 +22,11 @@ from omlt_dca.datacenter import (
     solve_bilevel,
     train,
 )
-from omlt_dca.datacenter.demand import fitted, rescale
-from omlt_dca.datacenter.model import ChargeModel
 from omlt_dca.datacenter.paper.large import charge_at, large_surrogate
-from omlt_dca.datacenter.paper.runs import Effort, run_paper_method
-from omlt_dca.datacenter.surrogate import Surrogate
+from omlt_dca.datacenter.paper.runs import StudySize, run_paper_method
+from omlt_dca.datacenter.scheduling.demand import fitted, rescale
+from omlt_dca.datacenter.scheduling.model import ChargeModel
+from omlt_dca.datacenter.surrogate.stored import Surrogate
 from tests.support.datacenter_oracle import PypowerMarket
 
 CASE = load_case("ieee118")
@@ -101,7 +101,7 @@ def methods() -> None:
         ["(1+1) evolution strategy", 25, *excess(partial(evolution, 25))],
         ["(1+1) evolution strategy", 500, *excess(partial(evolution, 500))],
     ]
-    plain = excess(partial(paper_method, large_surrogate(Effort())), few)
+    plain = excess(partial(paper_method, large_surrogate(StudySize())), few)
     rows.append([f"The paper's way ({len(few)} totals, {PAPER_ITERATIONS:,} steps)", 0, *plain])
     publish("datacenter-methods", table(["Method", "Market calls", "Median", "Worst"], rows))
 

@@ -7,7 +7,7 @@ import sys
 
 from benchmarks.report import publish, table
 from omlt_dca.datacenter import load_case, load_surrogate, simulate, train
-from omlt_dca.datacenter.cases import DATA
+from omlt_dca.datacenter.market.cases import DATA
 
 # The paper's numbers of samples. Those that the grid cannot serve count too.
 RECIPES = {

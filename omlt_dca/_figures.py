@@ -1,10 +1,14 @@
 """Where a plot is drawn, and how it is saved."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from omlt_dca._support import require, whole_file
+
+BEFORE, AFTER, CONTRAST = "#a6a6a6", "#0072b2", "#d55e00"  # told apart with any colour vision
 
 
 def axes(ax: Any = None) -> Any:
@@ -27,6 +31,18 @@ def save(ax: Any, path: str | os.PathLike[str] | None) -> Any:
     """Write the figure of `ax` whole, if there is a path. Returns `ax`."""
     if path is not None:
         check_destination(path)
-        with whole_file(path) as draft:
-            ax.figure.savefig(draft, dpi=150)
+        _write(ax.figure, path)
     return ax
+
+
+@contextmanager
+def figure(path: str | os.PathLike[str], width: float = 7, height: float = 4) -> Iterator[Any]:
+    """Yield a figure for several Axes, and save it. It leaves pyplot's state and backend alone."""
+    drawing = require("matplotlib.figure", "plots").Figure((width, height), layout="constrained")
+    yield drawing
+    _write(drawing, path)
+
+
+def _write(drawing: Any, path: str | os.PathLike[str]) -> None:
+    with whole_file(path) as draft:
+        drawing.savefig(draft, dpi=150, format=draft.suffix[1:] or "png")

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
+from omlt_dca.cli.outputs import Output
+
 
 class ExitCode(IntEnum):
     OK = 0
@@ -15,11 +17,15 @@ class ExitCode(IntEnum):
 
 @dataclass(frozen=True)
 class Report:
-    """One result in both forms: `data` is printed with --json, and `text` without."""
+    """One result in both forms: `data` is printed with --json, and `text` without.
+
+    `outputs` are the files to write. The result is printed even if they fail.
+    """
 
     data: dict[str, Any]
     text: str
     code: ExitCode = ExitCode.OK
+    outputs: tuple[Output, ...] = ()
 
 
 def exit_code(answered: bool, interrupted: bool) -> ExitCode:

@@ -2,9 +2,10 @@
 
 import argparse
 
-from omlt_dca._figures import check_destination
 from omlt_dca.cli.command import Report, exit_code
-from omlt_dca.cli.model_options import SECONDS, add_effort, add_model, destination
+from omlt_dca.cli.model_options import add_effort, add_model
+from omlt_dca.cli.options import SECONDS
+from omlt_dca.cli.outputs import Destination, Output, Picture
 from omlt_dca.compare.rules import BUILD_LIMIT, PEERS, TIME_LIMIT
 
 EXAMPLE = "omlt-dca compare net.onnx --lower 0 --upper 1 --total 2 --time-limit 10 --plot race.png"
@@ -17,27 +18,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--peers", nargs="+", choices=PEERS, metavar="PEER", help=f"some of: {', '.join(PEERS)}")
     about = f"for each peer to build its model (default: {BUILD_LIMIT:g})"
     add("--build-limit", type=SECONDS, default=BUILD_LIMIT, metavar="SECONDS", help=about)
-    add("--save", type=destination, metavar="FILE.json", help="write what --json prints")
-    add("--plot", type=destination, metavar="FILE.png", help="draw best value against time")
+    add("--save", type=Destination, metavar="FILE.json", help="write what --json prints")
+    add("--plot", type=Picture, metavar="FILE.png", help="draw best value against time")
 
 
 def run(arguments: argparse.Namespace) -> Report:
     from omlt_dca.cli.flat_model import read_model
     from omlt_dca.compare.comparison import compare
 
-    if arguments.plot:
-        check_destination(arguments.plot)
     comparison = compare(
         read_model(arguments).build,
         time_limit=arguments.time_limit or TIME_LIMIT,
         rel_gap=arguments.gap,
         **{name: vars(arguments)[name] for name in ("peers", "threads", "build_limit", "seed")},
     )
-    if arguments.save:
-        comparison.save(arguments.save)
-    if arguments.plot:
-        comparison.plot(arguments.plot)
+    outputs = Output(arguments.save, comparison.save), Output(arguments.plot, comparison.plot)
     entries = comparison.entries.values()
     answered = any(entry.trace for entry in entries)
     interrupted = any(entry.status == "interrupted" for entry in entries)
-    return Report(comparison.to_dict(), str(comparison), exit_code(answered, interrupted))
+    return Report(comparison.to_dict(), str(comparison), exit_code(answered, interrupted), outputs)

@@ -2,7 +2,7 @@
 
 A sub-command is a module here with a docstring (its help), ``EXAMPLE``, ``add_arguments(parser)``
 and ``run(arguments) -> Report``. It imports heavy packages inside ``run``, and raises ValueError,
-OSError or ImportError for bad input.
+OSError or ImportError for bad input. It writes no file itself: see `outputs`.
 """
 
 import argparse
@@ -18,6 +18,7 @@ from typing import Any, NoReturn
 
 from omlt_dca._version import __version__
 from omlt_dca.cli.command import ExitCode
+from omlt_dca.cli.outputs import check_outputs, write_outputs
 
 COMMANDS: tuple[str, ...] = (
     "solve",
@@ -73,18 +74,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     try:
         with contextlib.redirect_stdout(sys.stderr):  # stdout carries the result alone
+            check_outputs(arguments)
             report = arguments.run(arguments)
+            written, failures = write_outputs(report.outputs)
     except KeyboardInterrupt:
         return _fail("interrupted", ExitCode.INTERRUPTED)
     except (ValueError, OSError, ImportError) as error:
         return _fail(str(error), ExitCode.BAD_INPUT)
     except Exception as error:
         return _fail(f"internal error: {type(error).__name__}: {error}", ExitCode.INTERNAL_ERROR)
+    data = report.data | ({"unwritten": list(failures)} if failures else {})
+    text = "\n".join([*written, report.text])
     try:
-        print(json.dumps(_plain(report.data)) if arguments.json else report.text, flush=True)
+        print(json.dumps(_plain(data)) if arguments.json else text, flush=True)
     except BrokenPipeError:  # a reader such as `head` has had enough; Python flushes again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return report.code
+    for path, cause in failures.items():
+        _fail(f"{path} was not written: {cause}", ExitCode.BAD_INPUT)
+    return ExitCode.BAD_INPUT if failures else report.code
 
 
 def _fail(message: str, code: ExitCode) -> int:

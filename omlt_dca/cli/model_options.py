@@ -2,40 +2,15 @@
 
 import argparse
 import math
-from collections.abc import Callable
-from pathlib import Path
+
+from omlt_dca.cli.options import COUNT, SECONDS, add_decimal, add_seed, number
 
 # What a VNN-LIB property replaces, by each option's attribute.
 MODEL_OPTIONS = "lower", "upper", "bounds", "decimal", "minimize", "maximize", "total", "row"
 
-
-def number(kind: type, accepts: Callable[[float], bool], wanted: str) -> Callable[[str], float]:
-    """An argparse type whose error says what is wanted."""
-
-    def read(text: str) -> float:
-        try:
-            if accepts(value := kind(text)):
-                return value
-        except (ValueError, OverflowError):
-            pass
-        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
-
-    return read
-
-
-SECONDS = number(float, lambda value: 0 < value < math.inf, "a number of seconds above 0")
-COUNT = number(int, lambda value: value > 0, "a whole number above 0")
 _BOUND = number(float, lambda value: not math.isnan(value), "a number such as 0.5")
 _TOTAL = number(float, math.isfinite, "a finite number such as 0.5")
 _GAP = number(float, lambda value: 0 <= value < math.inf, "a share, 0 or more, such as 0.01")
-_SEED = number(int, lambda value: value >= 0, "a whole number, 0 or more")
-
-
-def destination(text: str) -> str:
-    """An argparse type: a file that cannot be written is refused before the work, not after."""
-    if Path(text).is_dir() or not Path(text).parent.is_dir():
-        raise argparse.ArgumentTypeError(f"{text!r} must name a file in a folder that exists")
-    return text
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -47,9 +22,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     add("--lower", type=_BOUND, metavar="NUMBER", help="the lower bound of every input")
     add("--upper", type=_BOUND, metavar="NUMBER", help="the upper bound of every input")
     add("--bounds", metavar="TABLE", help="columns lower and upper, and a row for each input")
-    add(
-        "--decimal", choices=".,", metavar="MARK", help="the table's decimal mark, if it is unclear"
-    )
+    add_decimal(group)
     goal = group.add_mutually_exclusive_group().add_argument
     goal("--minimize", "--minimise", metavar="SUM", help="like '2*y0 - y1' (default: 'sum(y)')")
     goal("--maximize", "--maximise", metavar="SUM", help="the same, to maximise")
@@ -63,4 +36,4 @@ def add_effort(parser: argparse.ArgumentParser, time_help: str) -> None:
     add("--time-limit", type=SECONDS, metavar="SECONDS", help=time_help)
     add("--gap", type=_GAP, metavar="SHARE", help="go on until the answer is proven to this gap")
     add("--threads", type=COUNT, default=1, metavar="N", help="workers (default: 1)")
-    add("--seed", type=_SEED, default=0, metavar="N", help="of the random starts (default: 0)")
+    add_seed(parser)

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from omlt_dca.cli.command import Report
-from omlt_dca.cli.grid_options import add_seed, count
+from omlt_dca.cli.options import WHOLE, add_seed
+from omlt_dca.cli.outputs import Folder, Output
 
 EXAMPLE = "omlt-dca reproduce --output figures"
 
@@ -17,24 +18,27 @@ _QUICK = {"cases": 2, "iteration_limit": 100, "shrink": 40}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--output", default="figures", metavar="FOLDER", help="for the figures (default: figures)")
-    add("--cases", type=count, help="baselines in the 118-bus study (default: 50)")
-    add("--iteration-limit", type=count, metavar="N", help="of a 118-bus run (default: 10000)")
+    add("--output", default="figures", type=Folder, metavar="FOLDER", help="(default: figures)")
+    add("--cases", type=WHOLE, help="baselines in the 118-bus study (default: 50)")
+    add("--iteration-limit", type=WHOLE, metavar="N", help="of a 118-bus run (default: 10000)")
     add("--quick", action="store_true", help="a trial with few samples, cases and iterations")
     add_seed(parser)
 
 
 def run(arguments: argparse.Namespace) -> Report:
-    from omlt_dca.datacenter.paper.runs import Effort
+    from omlt_dca.datacenter.paper.figures import figure_paths
+    from omlt_dca.datacenter.paper.runs import StudySize
     from omlt_dca.datacenter.paper.summary import reproduce
 
     options = dict(_QUICK) if arguments.quick else {}
     for name in ("cases", "iteration_limit", "seed"):
         if getattr(arguments, name) is not None:
             options[name] = getattr(arguments, name)
-    found = reproduce(Path(arguments.output), Effort(**options))
-    lines = [*map(_small, found["pjm5"]), _large(found["ieee118"]), *found["figures"]]
-    return Report(found, "\n".join(lines))
+    found, draw = reproduce(StudySize(**options))
+    found["figures"] = [str(path) for path in figure_paths(Path(arguments.output))]
+    lines = [*map(_small, found["pjm5"]), _large(found["ieee118"])]
+    figures = Output(arguments.output, lambda path: draw(Path(path)), "\n".join(found["figures"]))
+    return Report(found, "\n".join(lines), outputs=(figures,))
 
 
 def _small(study: dict[str, Any]) -> str:

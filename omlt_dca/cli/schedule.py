@@ -6,15 +6,18 @@ With --case the result is checked against that grid's market. With --surrogate a
 
 import argparse
 import re
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from omlt_dca._support import require
 from omlt_dca.cli.command import ExitCode, Report
-from omlt_dca.cli.grid_options import add_case, add_decimal, add_seed, count, numbers
+from omlt_dca.cli.grid_options import add_case, numbers
+from omlt_dca.cli.options import WHOLE, add_decimal, add_seed
+from omlt_dca.cli.outputs import Destination, Output, Picture
 
 if TYPE_CHECKING:
-    from omlt_dca.datacenter.cases import Case
-    from omlt_dca.datacenter.surrogate import Surrogate
+    from omlt_dca.datacenter.market.cases import Case
+    from omlt_dca.datacenter.surrogate.stored import Surrogate
 
 EXAMPLE = "omlt-dca schedule --case ieee118 --total 450"
 
@@ -25,10 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add_case(parser, required=False)
     add("--surrogate", metavar="FILE.onnx", help="from 'train'; pjm5 and ieee118 have their own")
-    add("--market-calls", type=count, metavar="N", help="the budget of each hour (default: 25)")
+    add("--market-calls", type=WHOLE, metavar="N", help="the budget of each hour (default: 25)")
     add("--time-limit", type=float, metavar="SECONDS", help="for the search on the surrogate")
-    add("--save", metavar="FILE.csv", help="also write the schedule as a table")
-    add("--plot", metavar="FILE.png", help="also draw it; needs the 'plots' extra")
+    add("--save", type=Destination, metavar="FILE.csv", help="also write the schedule as a table")
+    add("--plot", type=Picture, metavar="FILE.png", help="also draw it; needs the 'plots' extra")
     add_seed(parser)
     add = parser.add_argument_group("one hour").add_argument
     add("--total", type=float, metavar="MW", help="the load to place (default: the baseline's)")
@@ -38,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("a day").add_argument
     add("--day", metavar="FILE.csv", help="a row for each hour: total_mw, and background")
     add("--flexible", type=float, metavar="SHARE", help="the share of the work that may wait")
-    add("--deadline", type=count, metavar="HOURS", help="how long (default: until the last hour)")
+    add("--deadline", type=WHOLE, metavar="HOURS", help="how long (default: until the last hour)")
     add("--ramp", type=numbers, metavar="MW,...", help="a site's largest change in an hour")
     add_decimal(parser)
 
@@ -46,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Report:
     from omlt_dca import datacenter
     from omlt_dca.cli.schedule_report import report, write_schedule
-    from omlt_dca.datacenter.day import read_hours
+    from omlt_dca.datacenter.scheduling.day import read_hours
 
     a = arguments
     _check(a)
@@ -70,11 +73,9 @@ def run(arguments: argparse.Namespace) -> Report:
         return Report(
             {"allocation_mw": None, "message": str(error)}, str(error), ExitCode.NO_ANSWER
         )
-    if a.plot:
-        datacenter.plot_schedule(result, surrogate.sites, a.plot)
-    if a.save:
-        write_schedule(result, surrogate.sites, a.save)
-    return report(result, surrogate.sites)
+    table = Output(a.save, partial(write_schedule, result, surrogate.sites))
+    picture = Output(a.plot, partial(datacenter.plot_schedule, result, surrogate.sites))
+    return replace(report(result, surrogate.sites), outputs=(table, picture))
 
 
 def _given(a: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -90,12 +91,10 @@ def _check(a: argparse.Namespace) -> None:
         raise ValueError("Say what to place, with --total, --baseline or --day.")
     if not a.case and (a.market_calls or a.buses):
         raise ValueError("--market-calls and --buses need a market. Name its grid with --case.")
-    if a.plot:
-        require("matplotlib", "plots")
 
 
 def _surrogate(a: argparse.Namespace, has_background: bool) -> "Surrogate":
-    from omlt_dca.datacenter.surrogate import SHIPPED, load_surrogate
+    from omlt_dca.datacenter.surrogate.stored import SHIPPED, load_surrogate
 
     shipped = f"{a.case}-day" if has_background else a.case
     if not a.surrogate and shipped not in SHIPPED:
@@ -108,8 +107,8 @@ def _surrogate(a: argparse.Namespace, has_background: bool) -> "Surrogate":
 
 def _sites(a: argparse.Namespace, surrogate: "Surrogate") -> tuple["Case | None", Any, Any]:
     """The case, and the sites' limits: as given, else an embedded case's, else the history's."""
-    from omlt_dca.datacenter.cases import EMBEDDED, load_case
-    from omlt_dca.datacenter.demand import site_limits
+    from omlt_dca.datacenter.market.cases import EMBEDDED, load_case
+    from omlt_dca.datacenter.scheduling.demand import site_limits
 
     sites, domain = len(surrogate.sites), surrogate.domain
     found = [re.fullmatch(r"bus[ _]?(\d+)", site, re.IGNORECASE) for site in surrogate.sites]

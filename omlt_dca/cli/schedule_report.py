@@ -5,8 +5,8 @@ from typing import Any
 
 from omlt_dca._tables import write_table
 from omlt_dca.cli.command import Report, exit_code
-from omlt_dca.datacenter.day_scheduling import DaySchedule
-from omlt_dca.datacenter.outcome import Priced, Schedule
+from omlt_dca.datacenter.scheduling.many_hours import DaySchedule
+from omlt_dca.datacenter.scheduling.outcome import Priced, Schedule
 
 REPORT_FORMAT = 1
 

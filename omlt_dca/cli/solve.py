@@ -6,9 +6,10 @@ With a property, the first line of the answer is sat, unsat or unknown.
 import argparse
 from typing import Any
 
-from omlt_dca._figures import check_destination
 from omlt_dca.cli.command import Report, exit_code
-from omlt_dca.cli.model_options import COUNT, MODEL_OPTIONS, add_effort, add_model, destination
+from omlt_dca.cli.model_options import MODEL_OPTIONS, add_effort, add_model
+from omlt_dca.cli.options import COUNT
+from omlt_dca.cli.outputs import Destination, Output, Picture
 from omlt_dca.cli.stopwatch import stopwatch
 
 EXAMPLE = (
@@ -26,8 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--vnnlib", metavar="PROPERTY", help="the same, as an option")
     add_effort(parser, f"stop by then (default: none, or {_PROPERTY_SECONDS:g} for a property)")
     add("--starts", type=COUNT, metavar="N", help="starts to try (default: until they stop paying)")
-    add("--save", type=destination, metavar="FILE.csv", help="write the point's inputs and outputs")
-    add("--plot", type=destination, metavar="FILE.png", help="draw a slice through the point")
+    add("--save", type=Destination, metavar="FILE.csv", help="write the point's inputs and outputs")
+    add("--plot", type=Picture, metavar="FILE.png", help="draw a slice through the point")
 
 
 def run(arguments: argparse.Namespace) -> Report:
@@ -42,8 +43,6 @@ def _optimise(arguments: argparse.Namespace) -> Report:
     from omlt_dca.cli.flat_model import read_model
     from omlt_dca.solver.plugin import Dca
 
-    if arguments.plot:
-        check_destination(arguments.plot)
     model = read_model(arguments).build(ComplementarityReluFormulation)
     with stopwatch("solve", arguments.time_limit):
         results = Dca().solve(
@@ -67,11 +66,10 @@ def _optimise(arguments: argparse.Namespace) -> Report:
         results.solution_loader.load_solution()
         for side in "inputs", "outputs":
             data[side] = [variable.value for variable in model.nn.component(side).values()]
-        _save(arguments.save, data)
-        if arguments.plot:
-            plot_slice(model.nn, arguments.plot)
+    picture = Output(arguments.plot, lambda path: plot_slice(model.nn, path))
+    outputs = (_table(arguments.save, data), picture) if found else ()
     code = exit_code(bool(found), data["termination"] == "interrupted")
-    return Report(data, _optimum_text(data), code)
+    return Report(data, _optimum_text(data), code, outputs)
 
 
 def _decide(arguments: argparse.Namespace, path: str) -> Report:
@@ -89,9 +87,9 @@ def _decide(arguments: argparse.Namespace, path: str) -> Report:
     detail = verdict.message
     if verdict.answer == "sat":  # in the form that VNN-COMP's checkers read
         detail = "(" + "\n ".join(f"({name} {value!r})" for name, value in _named(data)) + ")"
-        _save(arguments.save, data)
+    outputs = (_table(arguments.save, data),) if verdict.answer == "sat" else ()
     code = exit_code(verdict.answer != "unknown", verdict.interrupted)
-    return Report(data, f"{verdict.answer}\n{detail}", code)
+    return Report(data, f"{verdict.answer}\n{detail}", code, outputs)
 
 
 def _named(data: dict[str, Any]) -> list[tuple[str, float]]:
@@ -99,11 +97,10 @@ def _named(data: dict[str, Any]) -> list[tuple[str, float]]:
     return [(f"{side}_{k}", value) for side, values in sides for k, value in enumerate(values)]
 
 
-def _save(path: str | None, data: dict[str, Any]) -> None:
+def _table(path: str | None, data: dict[str, Any]) -> Output:
     from omlt_dca._tables import write_table
 
-    if path:
-        write_table(path, ["name", "value"], _named(data))
+    return Output(path, lambda path: write_table(path, ["name", "value"], _named(data)))
 
 
 def _optimum_text(data: dict[str, Any]) -> str:

@@ -1,17 +1,17 @@
 """Schedule data centers against an electricity market whose prices their own load moves."""
 
-from omlt_dca.datacenter.bilevel import solve_bilevel
-from omlt_dca.datacenter.cases import load_case
-from omlt_dca.datacenter.day import Day
-from omlt_dca.datacenter.day_scheduling import schedule_day
-from omlt_dca.datacenter.demand import Demand
-from omlt_dca.datacenter.history import History, read_history
-from omlt_dca.datacenter.market import InfeasibleLoadError
-from omlt_dca.datacenter.plots import plot_schedule
-from omlt_dca.datacenter.scheduling import schedule
-from omlt_dca.datacenter.simulation import simulate
-from omlt_dca.datacenter.surrogate import load_surrogate
-from omlt_dca.datacenter.training import train
+from omlt_dca.datacenter.market.cases import load_case
+from omlt_dca.datacenter.market.clearing import InfeasibleLoadError
+from omlt_dca.datacenter.records.history import History, read_history
+from omlt_dca.datacenter.scheduling.bilevel import solve_bilevel
+from omlt_dca.datacenter.scheduling.day import Day
+from omlt_dca.datacenter.scheduling.demand import Demand
+from omlt_dca.datacenter.scheduling.many_hours import schedule_day
+from omlt_dca.datacenter.scheduling.one_hour import schedule
+from omlt_dca.datacenter.scheduling.plots import plot_schedule
+from omlt_dca.datacenter.surrogate.simulation import simulate
+from omlt_dca.datacenter.surrogate.stored import load_surrogate
+from omlt_dca.datacenter.surrogate.training import train
 
 __all__ = [
     "Day",

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from omlt_dca.datacenter import load_case, read_history, simulate
-from omlt_dca.datacenter.day import read_hours
+from omlt_dca.datacenter.scheduling.day import read_hours
 
 
 def write(tmp_path, text):

@@ -12,7 +12,7 @@ from omlt_dca.datacenter import (
     schedule_day,
     solve_bilevel,
 )
-from omlt_dca.datacenter.plateaus import MARGIN_MW
+from omlt_dca.datacenter.scheduling.plateaus import MARGIN_MW
 
 TOLERANCE_MW = 1e-5
 

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from omlt_dca.datacenter import Demand, History, load_surrogate, schedule, train
-from omlt_dca.datacenter.export import to_onnx
-from omlt_dca.datacenter.surrogate import Surrogate
-from omlt_dca.datacenter.target import log_target, plain_target
+from omlt_dca.datacenter.surrogate.export import to_onnx
+from omlt_dca.datacenter.surrogate.stored import Surrogate
+from omlt_dca.datacenter.surrogate.target import log_target, plain_target
 
 OPTIONS = {"hidden": [16, 16], "members": 2, "steps": 1500}
 

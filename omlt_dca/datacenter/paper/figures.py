@@ -4,22 +4,26 @@ from pathlib import Path
 
 import numpy as np
 
+from omlt_dca._figures import AFTER, BEFORE, CONTRAST, figure
 from omlt_dca._support import require
-from omlt_dca.datacenter.cases import load_case
+from omlt_dca.datacenter.market.cases import load_case
 from omlt_dca.datacenter.paper.large import HEAVIER, LargeCase
 from omlt_dca.datacenter.paper.small import SmallStudy
-from omlt_dca.datacenter.plots import AFTER, BEFORE, CONTRAST, figure
 
 _POINTS = 300  # of a convergence curve, on a logarithmic axis
 
 
-def draw_all(small: list[SmallStudy], large: list[LargeCase], folder: Path) -> list[Path]:
+def figure_paths(folder: Path) -> list[Path]:
     names = "trajectories", "charges", "convergence", "prices"
-    paths = [folder / f"paper-{name}.png" for name in names]
+    return [folder / f"paper-{name}.png" for name in names]
+
+
+def draw_all(small: list[SmallStudy], large: list[LargeCase], folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = figure_paths(folder)
     _trajectories(small, paths[0])
     for draw, path in zip((_charges, _convergence, _price_map), paths[1:], strict=True):
         draw(large, path)
-    return paths
 
 
 def _trajectories(studies: list[SmallStudy], path: Path) -> None:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from omlt_dca._support import progress
-from omlt_dca.datacenter.cases import Case, load_case
-from omlt_dca.datacenter.demand import Demand
-from omlt_dca.datacenter.market import InfeasibleLoadError, Market
-from omlt_dca.datacenter.model import ChargeModel
-from omlt_dca.datacenter.paper.runs import Effort, Run, paper_surrogate, run_paper_method
-from omlt_dca.datacenter.surrogate import Surrogate
+from omlt_dca.datacenter.market.cases import Case, load_case
+from omlt_dca.datacenter.market.clearing import InfeasibleLoadError, Market
+from omlt_dca.datacenter.paper.runs import Run, StudySize, paper_surrogate, run_paper_method
+from omlt_dca.datacenter.scheduling.demand import Demand
+from omlt_dca.datacenter.scheduling.model import ChargeModel
+from omlt_dca.datacenter.surrogate.stored import Surrogate
 
 HEAVIER = 5
 _SAMPLED_MW = 100.0
@@ -33,22 +33,22 @@ def sampled_case() -> Case:
     return replace(case, lower=0 * case.lower, upper=np.full_like(case.upper, _SAMPLED_MW))
 
 
-def large_surrogate(effort: Effort) -> Surrogate:
-    return paper_surrogate(sampled_case(), 12_500, [200] * 5, 5_000, effort)[0]
+def large_surrogate(size: StudySize) -> Surrogate:
+    return paper_surrogate(sampled_case(), 12_500, [200] * 5, 5_000, size)[0]
 
 
-def large_study(surrogate: Surrogate, effort: Effort) -> list[LargeCase]:
+def large_study(surrogate: Surrogate, size: StudySize) -> list[LargeCase]:
     case, sampled = load_case("ieee118"), sampled_case()
-    market, rng = case.market(), np.random.default_rng([effort.seed, 1])  # not the history's draws
+    market, rng = case.market(), np.random.default_rng([size.seed, 1])  # not the history's draws
     found: list[LargeCase] = []
-    with progress(effort.cases, "118-bus study", "case") as bar:
-        while len(found) < effort.cases:
+    with progress(size.cases, "118-bus study", "case") as bar:
+        while len(found) < size.cases:
             baseline = rng.uniform(sampled.lower, sampled.upper)
             if (before := charge_at(market, baseline)) == np.inf:
                 continue
             limits = Demand(baseline.sum(), case.lower, case.upper).polytope()
             model = ChargeModel(surrogate, limits, [None], output="charge")
-            limit, seed = effort.iteration_limit, effort.seed
+            limit, seed = size.iteration_limit, size.seed
             chosen = run_paper_method(model, baseline, None, limit, seed)
             heavier = run_paper_method(model, baseline, HEAVIER * chosen.rho, limit, seed)
             after = charge_at(market, chosen.allocation)

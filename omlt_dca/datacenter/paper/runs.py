@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from omlt_dca.datacenter.cases import Case
-from omlt_dca.datacenter.history import History
-from omlt_dca.datacenter.model import ChargeModel
-from omlt_dca.datacenter.simulation import simulate
-from omlt_dca.datacenter.surrogate import Surrogate
-from omlt_dca.datacenter.training import train
+from omlt_dca.datacenter.market.cases import Case
+from omlt_dca.datacenter.records.history import History
+from omlt_dca.datacenter.scheduling.model import ChargeModel
+from omlt_dca.datacenter.surrogate.simulation import simulate
+from omlt_dca.datacenter.surrogate.stored import Surrogate
+from omlt_dca.datacenter.surrogate.training import train
 
 _NO_PENALTY = 1e-8  # of the cost: what rounding leaves of the penalty at a complementary point
 
 
 @dataclass(frozen=True)
-class Effort:
+class StudySize:
     """`shrink` divides the samples and the training steps, for a quick look."""
 
     cases: int = 50
@@ -37,11 +37,14 @@ class Run:
 
 
 def paper_surrogate(
-    case: Case, samples: int, hidden: list[int], steps: int, effort: Effort
+    case: Case, samples: int, hidden: list[int], steps: int, size: StudySize
 ) -> tuple[Surrogate, History]:
     """One network, fitted by squared error to the charges of independent uniform loads."""
-    seed, steps = effort.seed, steps // effort.shrink
-    history = simulate(case, samples // effort.shrink, sampling="uniform", seed=seed).history
+    seed, steps = size.seed, steps // size.shrink
+    simulation = simulate(case, samples // size.shrink, sampling="uniform", seed=seed)
+    if simulation.interrupted:
+        raise KeyboardInterrupt
+    history = simulation.history
     return train(history, fit="plain", hidden=hidden, members=1, steps=steps, seed=seed), history
 
 

@@ -1,5 +1,7 @@
 """Run both studies, draw them, and put their figures in plain numbers."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,21 +10,22 @@ import numpy as np
 from omlt_dca._support import require
 from omlt_dca.datacenter.paper.figures import draw_all, price_changes
 from omlt_dca.datacenter.paper.large import LargeCase, large_study, large_surrogate
-from omlt_dca.datacenter.paper.runs import Effort
+from omlt_dca.datacenter.paper.runs import StudySize
 from omlt_dca.datacenter.paper.small import SmallStudy, small_studies
 
 _MATCHED = 1e-6  # the paper's gap to Big-M
 
 
-def reproduce(folder: Path, effort: Effort) -> dict[str, Any]:
-    if effort.cases < 1 or effort.iteration_limit < 1:
+def reproduce(size: StudySize) -> tuple[dict[str, Any], Callable[[Path], None]]:
+    """The studies' results, and a function that draws their figures in a folder."""
+    if size.cases < 1 or size.iteration_limit < 1:
         raise ValueError("Ask for at least one case and one iteration.")
     require("matplotlib", "plots")
-    folder.mkdir(parents=True, exist_ok=True)
-    small = small_studies(effort)
-    large = large_study(large_surrogate(effort), effort)
-    figures = [str(path) for path in draw_all(small, large, folder)]
-    return {"pjm5": [_small(each) for each in small], "ieee118": _large(large), "figures": figures}
+    require("networkx", "plots")
+    small = small_studies(size)
+    large = large_study(large_surrogate(size), size)
+    found = {"pjm5": [_small(each) for each in small], "ieee118": _large(large)}
+    return found, partial(draw_all, small, large)
 
 
 def _small(study: SmallStudy) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import numpy as np
 import piqp
 from scipy import sparse
 
-from omlt_dca.datacenter.grid import Grid
+from omlt_dca.datacenter.market.grid import Grid
 
 Answer = tuple[np.ndarray, np.ndarray] | None
 

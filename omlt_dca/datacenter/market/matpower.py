@@ -4,8 +4,8 @@ import os
 
 import numpy as np
 
-from omlt_dca.datacenter.case_file import read_matrices
-from omlt_dca.datacenter.grid import Grid
+from omlt_dca.datacenter.market.case_file import read_matrices
+from omlt_dca.datacenter.market.grid import Grid
 
 # MATPOWER's own names for its columns.
 BUS_I, BUS_TYPE, PD, GS = 0, 1, 2, 4

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linprog
 
-from omlt_dca.datacenter.history import History
+from omlt_dca.datacenter.records.history import History
 
 _KNOT_STEP = 0.5  # in the logarithm: 20 or so neurons cover any spike
 _HEADROOM = 0.25  # how far the floor is lowered, as a share of the cheaper samples' excess

@@ -5,21 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from omlt_dca._support import progress
-from omlt_dca.datacenter.cases import Case
-from omlt_dca.datacenter.history import History
-from omlt_dca.datacenter.market import InfeasibleLoadError
-from omlt_dca.datacenter.sampling import FocusedSampler
+from omlt_dca.datacenter.market.cases import Case
+from omlt_dca.datacenter.market.clearing import InfeasibleLoadError
+from omlt_dca.datacenter.records.history import History
+from omlt_dca.datacenter.surrogate.sampling import FocusedSampler
 
 MAX_SAMPLES = 50_000  # each focused sample looks at all earlier ones
 SAMPLINGS = ("focused", "uniform")
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class SimulatedHistory:
     """`infeasible` counts the samples that the grid could not serve. They are not in `history`."""
 
     history: History
     infeasible: int
+    interrupted: bool = False
 
 
 def simulate(
@@ -30,38 +31,45 @@ def simulate(
     background: tuple[float, float] | None = None,
     price_noise: float = 0.0,
     seed: int = 0,
-) -> Simulation:
+) -> SimulatedHistory:
     """Call the market `samples` times.
 
     "uniform" draws each site's load on its own, as the paper does. "focused" covers every total,
     and draws most samples near the cheapest that it has seen at a like total.
     `background` is a range of multiples of the grid's own load. `price_noise` is the standard
     deviation, in $/MWh, of an error added to each recorded price.
+    On Ctrl-C, the result has the samples so far, and is marked `interrupted`.
     """
     _check(case, samples, sampling, background, price_noise)
     market, rng = case.market(), np.random.default_rng(seed)
     sampler = FocusedSampler(case.lower, case.upper, samples, rng)
     low, high = background or (1.0, 1.0)
-    rows = []
-    with progress(samples, "simulate", "sample") as bar:
-        for _ in range(samples):
-            bar.update()
-            share = rng.random() if background else 0.0
-            focused = sampling == "focused"
-            loads = sampler.draw(share) if focused else rng.uniform(case.lower, case.upper)
-            level = low + share * (high - low)
-            try:
-                prices = market(loads, level) + rng.normal(0, price_noise, len(loads))
-            except InfeasibleLoadError:
-                continue
-            sampler.record(loads, share, prices)
-            rows.append((loads, prices, level))
+    rows, infeasible, interrupted = [], 0, False
+    try:
+        with progress(samples, "simulate", "sample") as bar:
+            for _ in range(samples):
+                bar.update()
+                share = rng.random() if background else 0.0
+                focused = sampling == "focused"
+                loads = sampler.draw(share) if focused else rng.uniform(case.lower, case.upper)
+                level = low + share * (high - low)
+                try:
+                    prices = market(loads, level) + rng.normal(0, price_noise, len(loads))
+                except InfeasibleLoadError:
+                    infeasible += 1
+                    continue
+                sampler.record(loads, share, prices)
+                rows.append((loads, prices, level))
+    except KeyboardInterrupt:
+        if not rows:
+            raise
+        interrupted = True
     if not rows:
         raise InfeasibleLoadError("The grid could serve none of the samples. Lower the limits.")
     loads, prices, levels = map(np.array, zip(*rows, strict=True))
     charges = (loads * prices).sum(axis=1)
     history = History(case.sites, loads, charges, prices, levels if background else None)
-    return Simulation(history, samples - len(rows))
+    return SimulatedHistory(history, infeasible, interrupted)
 
 
 def _check(

@@ -1,26 +1,14 @@
 """A picture of a schedule. It needs the 'plots' extra."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from omlt_dca._support import require, whole_file
-from omlt_dca.datacenter.day_scheduling import DaySchedule
-from omlt_dca.datacenter.outcome import Schedule
-
-BEFORE, AFTER, CONTRAST = "#a6a6a6", "#0072b2", "#d55e00"  # told apart with any colour vision
-
-
-@contextmanager
-def figure(path: str | os.PathLike[str], width: float = 7, height: float = 4) -> Iterator[Any]:
-    """Yield a figure, and save it whole. It leaves pyplot's state and backend alone."""
-    drawing = require("matplotlib.figure", "plots").Figure((width, height), layout="constrained")
-    with whole_file(path) as draft:
-        yield drawing
-        drawing.savefig(draft, dpi=110, format=draft.suffix[1:] or "png")
+from omlt_dca._figures import AFTER, BEFORE, figure
+from omlt_dca.datacenter.scheduling.many_hours import DaySchedule
+from omlt_dca.datacenter.scheduling.outcome import Schedule
 
 
 def plot_schedule(

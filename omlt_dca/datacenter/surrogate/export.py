@@ -10,9 +10,9 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from omlt_dca.datacenter.fitting import Layers
-from omlt_dca.datacenter.surrogate import INPUT, OUTPUTS
-from omlt_dca.datacenter.target import Target
+from omlt_dca.datacenter.surrogate.fitting import Layers
+from omlt_dca.datacenter.surrogate.stored import INPUT, OUTPUTS
+from omlt_dca.datacenter.surrogate.target import Target
 
 _OPSET, _IR_VERSION = 17, 8  # old enough for every onnxruntime that we support
 

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from omlt_dca._support import progress
-from omlt_dca.datacenter.day import Day
-from omlt_dca.datacenter.ledger import Ledger
-from omlt_dca.datacenter.market import InfeasibleLoadError, PriceFunction
-from omlt_dca.datacenter.model import ChargeModel
-from omlt_dca.datacenter.outcome import Priced, Saving, priced
-from omlt_dca.datacenter.scheduling import (
+from omlt_dca.datacenter.market.clearing import InfeasibleLoadError, PriceFunction
+from omlt_dca.datacenter.scheduling.day import Day
+from omlt_dca.datacenter.scheduling.model import ChargeModel
+from omlt_dca.datacenter.scheduling.one_hour import (
     MARKET_CALLS,
     check_request,
     checked_schedule,
     near_data,
 )
-from omlt_dca.datacenter.surrogate import Surrogate
+from omlt_dca.datacenter.scheduling.outcome import Priced, Saving, priced
+from omlt_dca.datacenter.scheduling.queries import MarketQueries
+from omlt_dca.datacenter.surrogate.stored import Surrogate
 
 DAY_TIME_LIMIT = 120.0
 _DAY_STARTS = 2
@@ -84,20 +84,20 @@ def _checked(
 ) -> DaySchedule:
     """Hours are corrected in order, each within the ramps of its neighbours as they then stand."""
     hours, baseline = list(predicted.hours), list(predicted.baseline)
-    ledgers, interrupted = [], False
+    all_queries, interrupted = [], False
     try:
         with progress(len(hours), "check", "hour") as bar:
             for at in range(len(hours)):
-                ledgers.append(before := Ledger(market, day.hour(day.baseline, at), 1))
-                if answer := before.ask(day.baseline[at]):
-                    baseline[at] = priced(surrogate, before.demand, answer)
+                all_queries.append(before := MarketQueries(market, day.hour(day.baseline, at), 1))
+                if quote := before.ask(day.baseline[at]):
+                    baseline[at] = priced(surrogate, before.demand, quote)
                 demand = day.hour(np.array([hour.allocation for hour in hours]), at)
-                ledgers.append(ledger := Ledger(market, demand, budget - 1))
-                hours[at] = _corrected_hour(surrogate, ledger, seed) or hours[at]
+                all_queries.append(queries := MarketQueries(market, demand, budget - 1))
+                hours[at] = _corrected_hour(surrogate, queries, seed) or hours[at]
                 bar.update()
     except KeyboardInterrupt:
         interrupted = True
-    result = DaySchedule(hours, baseline, sum(len(each.asked) for each in ledgers), interrupted)
+    result = DaySchedule(hours, baseline, sum(len(each.asked) for each in all_queries), interrupted)
     if interrupted or _charge(hours) < _charge(baseline):
         return result
     if _charge(baseline) == np.inf:
@@ -109,16 +109,16 @@ def _checked(
     return replace(result, hours=baseline)
 
 
-def _corrected_hour(surrogate: Surrogate, ledger: Ledger, seed: int) -> Priced | None:
-    if not ledger.left:
+def _corrected_hour(surrogate: Surrogate, queries: MarketQueries, seed: int) -> Priced | None:
+    if not queries.left:
         return None
-    demand = ledger.demand
-    planned = ledger.ask(demand.baseline)
+    demand = queries.demand
+    planned = queries.ask(demand.baseline)
     model = ChargeModel(surrogate, demand.polytope(), [demand.background])
     minima = model.minima(model.solve(starts=_HOUR_STARTS, seed=seed))
     if not model.interrupted:
         try:
-            result = checked_schedule(surrogate, ledger, minima, planned, seed)
+            result = checked_schedule(surrogate, queries, minima, planned, seed)
         except InfeasibleLoadError:
             return None
         if not result.interrupted:

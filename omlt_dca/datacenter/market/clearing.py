@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from omlt_dca.datacenter.dispatch import MW_TOLERANCE, LinearDispatch, QuadraticDispatch
-from omlt_dca.datacenter.grid import Grid, PowerFlow
+from omlt_dca.datacenter.market.dispatch import MW_TOLERANCE, LinearDispatch, QuadraticDispatch
+from omlt_dca.datacenter.market.grid import Grid, PowerFlow
 
 # All that scheduling knows of a market: MW per site in, $/MWh per site out. Where the background
 # load varies, it is the second argument.

@@ -1,17 +1,17 @@
-"""The market's answers so far, and the budget that they use up."""
+"""The market's quotes so far, and the budget that they use up."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from omlt_dca.datacenter.demand import Demand, fitted
-from omlt_dca.datacenter.market import InfeasibleLoadError, PriceFunction
+from omlt_dca.datacenter.market.clearing import InfeasibleLoadError, PriceFunction
+from omlt_dca.datacenter.scheduling.demand import Demand, fitted
 
 _SAME_MW = 1e-3  # two allocations this close would waste a call
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class Quote:
     loads: np.ndarray
     prices: np.ndarray
 
@@ -20,26 +20,26 @@ class Answer:
         return float(self.prices @ self.loads)
 
 
-class Ledger:
-    """`asked` has every allocation sent to the market, and `answers` those that it priced."""
+class MarketQueries:
+    """`asked` has every allocation sent to the market, and `quotes` those that it priced."""
 
     def __init__(self, market: PriceFunction, demand: Demand, budget: int) -> None:
         self._market, self.demand, self.budget = market, demand, budget
         self.asked: list[np.ndarray] = []
-        self.answers: list[Answer] = []
+        self.quotes: list[Quote] = []
 
     @property
     def left(self) -> int:
         return self.budget - len(self.asked)
 
     @property
-    def best(self) -> Answer | None:
-        return min(self.answers, key=lambda answer: answer.charge, default=None)
+    def best(self) -> Quote | None:
+        return min(self.quotes, key=lambda quote: quote.charge, default=None)
 
     def is_new(self, loads: np.ndarray, apart: float = 0.0) -> bool:
         return all(abs(loads - asked).max() > max(apart, _SAME_MW) for asked in self.asked)
 
-    def ask(self, loads: np.ndarray) -> Answer | None:
+    def ask(self, loads: np.ndarray) -> Quote | None:
         """Spend one call. None means that the grid cannot serve this allocation."""
         demand = self.demand
         loads = fitted(loads, demand)
@@ -54,5 +54,5 @@ class Ledger:
                 f"The market must return {len(loads)} finite prices or raise InfeasibleLoadError. "
                 f"It returned {prices}."
             )
-        self.answers.append(Answer(loads, prices))
-        return self.answers[-1]
+        self.quotes.append(Quote(loads, prices))
+        return self.quotes[-1]

@@ -11,7 +11,7 @@ from pyomo.contrib.solver.common.results import TerminationCondition
 
 from omlt_dca import ComplementarityReluFormulation, load_onnx
 from omlt_dca.datacenter.polytope import Polytope
-from omlt_dca.datacenter.surrogate import Surrogate
+from omlt_dca.datacenter.surrogate.stored import Surrogate
 
 
 class ChargeModel:

@@ -17,10 +17,10 @@ import pyomo.environ as pyo
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import TerminationCondition
 
-from omlt_dca.datacenter.cases import Case
-from omlt_dca.datacenter.demand import Demand
-from omlt_dca.datacenter.market import InfeasibleLoadError
-from omlt_dca.datacenter.screening import MarketLimits, binding_limits
+from omlt_dca.datacenter.market.cases import Case
+from omlt_dca.datacenter.market.clearing import InfeasibleLoadError
+from omlt_dca.datacenter.scheduling.demand import Demand
+from omlt_dca.datacenter.scheduling.screening import MarketLimits, binding_limits
 
 _GAP = 1e-8  # relative; under a cent in the paper's cases
 _CONFIRMED = 1e-5  # the share of the charge that stepping back from a jump may cost

@@ -11,8 +11,8 @@ import onnx
 from numpy.typing import ArrayLike
 
 from omlt_dca._support import whole_file
-from omlt_dca.datacenter.cases import DATA
-from omlt_dca.datacenter.domain import Domain
+from omlt_dca.datacenter.market.cases import DATA
+from omlt_dca.datacenter.surrogate.domain import Domain
 
 SURROGATE_FORMAT = 1
 MAX_SURROGATE_BYTES = 200_000_000

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from omlt_dca.datacenter.dispatch import MW_TOLERANCE
+from omlt_dca.datacenter.market.dispatch import MW_TOLERANCE
 from omlt_dca.datacenter.polytope import Polytope
 
 _TYPED_MW = 0.01  # a baseline typed to a few decimals may miss its total by this much

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from omlt_dca.datacenter.demand import Demand
-from omlt_dca.datacenter.ledger import Answer
-from omlt_dca.datacenter.surrogate import Surrogate
+from omlt_dca.datacenter.scheduling.demand import Demand
+from omlt_dca.datacenter.scheduling.queries import Quote
+from omlt_dca.datacenter.surrogate.stored import Surrogate
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +60,8 @@ class Saving:
         return cls(float(saved[0]), float(saved[1]), float(saved[2]), checked)
 
 
-def priced(surrogate: Surrogate, demand: Demand, point: np.ndarray | Answer) -> Priced:
-    loads, prices = (point.loads, point.prices) if isinstance(point, Answer) else (point, None)
+def priced(surrogate: Surrogate, demand: Demand, point: np.ndarray | Quote) -> Priced:
+    loads, prices = (point.loads, point.prices) if isinstance(point, Quote) else (point, None)
     guess = surrogate.predict(loads, demand.background)
     return Priced(
         loads, prices, float(guess.charge[0]), (float(guess.low[0]), float(guess.high[0]))

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from omlt_dca.datacenter.domain import Domain
-from omlt_dca.datacenter.export import to_onnx
-from omlt_dca.datacenter.fitting import Layers, fit_ensemble
-from omlt_dca.datacenter.history import History
-from omlt_dca.datacenter.surrogate import Surrogate
-from omlt_dca.datacenter.target import log_target, plain_target
+from omlt_dca.datacenter.records.history import History
+from omlt_dca.datacenter.surrogate.domain import Domain
+from omlt_dca.datacenter.surrogate.export import to_onnx
+from omlt_dca.datacenter.surrogate.fitting import Layers, fit_ensemble
+from omlt_dca.datacenter.surrogate.stored import Surrogate
+from omlt_dca.datacenter.surrogate.target import log_target, plain_target
 
 FITS = {"log": log_target, "plain": plain_target}
 MIN_SAMPLES = 20

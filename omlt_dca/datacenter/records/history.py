@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from omlt_dca._tables import Table, read_table, write_table
-from omlt_dca.datacenter.columns import Heading, headings, without_summaries
+from omlt_dca.datacenter.records.columns import Heading, headings, without_summaries
 
 _ROUNDED_CHARGE = 0.01  # the share by which rounded prices may miss a charge in the same row
 

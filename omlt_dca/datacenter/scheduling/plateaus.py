@@ -1,17 +1,17 @@
-"""What the market's answers say about its price jumps.
+"""What the market's quotes say about its price jumps.
 
 Under linear costs, prices are constant on convex plateaus, and there the charge is linear. Prices
 are the gradient of the system's cost, which is convex. So the wall between plateaus with prices
 p and q has the normal q - p, and lies between the allocations seen on its two sides. Only its
-offset is unknown, and each new answer can halve that doubt.
+offset is unknown, and each new quote can halve the interval that holds it.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from omlt_dca.datacenter.ledger import Answer
 from omlt_dca.datacenter.polytope import Polytope
+from omlt_dca.datacenter.scheduling.queries import Quote
 
 MARGIN_MW = 0.02  # how far each site may stray from the schedule without crossing a known wall
 _SAME_PRICE = 1e-4  # $/MWh: above an OPF solver's noise, and a hundredth of a posted cent
@@ -20,16 +20,16 @@ _WORTH_OF_MARGIN = 1e3  # against moving 1 MW, so that the margin is kept wherev
 
 @dataclass(frozen=True, eq=False)
 class Plateau:
-    """Its cheapest answer, and walls: ``normals @ loads`` jumps between `inside` and `outside`."""
+    """Its cheapest quote, and walls: ``normals @ loads`` jumps between `inside` and `outside`."""
 
-    best: Answer
+    best: Quote
     seen: int
     normals: np.ndarray
     inside: np.ndarray
     outside: np.ndarray
 
     def step(self, limits: Polytope, radius: np.ndarray) -> np.ndarray | None:
-        """The cheapest allocation within `radius`, if every wall is halfway through its doubt."""
+        """The cheapest allocation within `radius`, if every wall is halfway between its bounds."""
         centre = self.best.loads
         near = limits.within(centre - radius, centre + radius)
         walled = near.cut(self.normals, high=(self.inside + self.outside) / 2)
@@ -48,22 +48,22 @@ class Plateau:
         return None if found is None else found[:sites]
 
 
-def same_prices(first: Answer, second: Answer) -> bool:
+def same_prices(first: Quote, second: Quote) -> bool:
     return bool(abs(first.prices - second.prices).max() <= _SAME_PRICE)
 
 
-def find_plateaus(answers: list[Answer]) -> list[Plateau]:
-    """Group answers by their prices, cheapest first."""
-    groups: list[list[Answer]] = []
-    for answer in sorted(answers, key=lambda each: each.charge):
-        group = next((group for group in groups if same_prices(group[0], answer)), None)
+def find_plateaus(quotes: list[Quote]) -> list[Plateau]:
+    """Group quotes by their prices, cheapest first."""
+    groups: list[list[Quote]] = []
+    for quote in sorted(quotes, key=lambda each: each.charge):
+        group = next((group for group in groups if same_prices(group[0], quote)), None)
         if group is None:
             groups.append(group := [])
-        group.append(answer)
+        group.append(quote)
     return [_plateau(group, groups) for group in groups]
 
 
-def _plateau(group: list[Answer], groups: list[list[Answer]]) -> Plateau:
+def _plateau(group: list[Quote], groups: list[list[Quote]]) -> Plateau:
     normals, inside, outside = [], [], []
     for other in groups:
         # The total is fixed, so a shift common to all prices tells nothing about direction.
@@ -72,7 +72,7 @@ def _plateau(group: list[Answer], groups: list[list[Answer]]) -> Plateau:
         if abs(normal).max() > _SAME_PRICE:
             normal /= abs(normal).sum()  # so that offsets are in MW at every site at once
             normals.append(normal)
-            inside.append(max(normal @ answer.loads for answer in group))
-            outside.append(min(normal @ answer.loads for answer in other))
+            inside.append(max(normal @ quote.loads for quote in group))
+            outside.append(min(normal @ quote.loads for quote in other))
     rows = np.reshape(normals, (len(normals), len(group[0].loads)))
     return Plateau(group[0], len(group), rows, np.array(inside), np.maximum(inside, outside))

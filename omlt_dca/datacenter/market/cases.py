@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from omlt_dca.datacenter.demand import site_limits
-from omlt_dca.datacenter.grid import Grid
-from omlt_dca.datacenter.market import Market
-from omlt_dca.datacenter.matpower import read_grid
+from omlt_dca.datacenter.market.clearing import Market
+from omlt_dca.datacenter.market.grid import Grid
+from omlt_dca.datacenter.market.matpower import read_grid
+from omlt_dca.datacenter.scheduling.demand import site_limits
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 EMBEDDED = ("pjm5", "ieee118")
 CASE_FORMAT = 1
 

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from omlt_dca.datacenter.checking import Search
-from omlt_dca.datacenter.demand import Demand, fitted
-from omlt_dca.datacenter.ledger import Answer, Ledger
-from omlt_dca.datacenter.market import InfeasibleLoadError, PriceFunction
-from omlt_dca.datacenter.model import ChargeModel
-from omlt_dca.datacenter.outcome import Schedule, priced
+from omlt_dca.datacenter.market.clearing import InfeasibleLoadError, PriceFunction
 from omlt_dca.datacenter.polytope import Polytope
-from omlt_dca.datacenter.surrogate import Surrogate
+from omlt_dca.datacenter.scheduling.correction import MarketSearch
+from omlt_dca.datacenter.scheduling.demand import Demand, fitted
+from omlt_dca.datacenter.scheduling.model import ChargeModel
+from omlt_dca.datacenter.scheduling.outcome import Schedule, priced
+from omlt_dca.datacenter.scheduling.queries import MarketQueries, Quote
+from omlt_dca.datacenter.surrogate.stored import Surrogate
 
 MARKET_CALLS = 25
-MAX_MARKET_CALLS = 1000  # each step looks at all earlier answers
+MAX_MARKET_CALLS = 1000  # each step looks at all earlier quotes
 _STARTS = 24
 
 
@@ -52,8 +52,8 @@ def schedule(
             return _predicted(surrogate, demand, pools[0], interrupted=True)
     candidates = [loads for rank in zip_longest(*pools) for loads in rank if loads is not None]
     candidates += _by_prediction(surrogate, demand, iterates)
-    ledger = Ledger(market, demand, market_calls)
-    return checked_schedule(surrogate, ledger, candidates, ledger.ask(demand.baseline), seed)
+    queries = MarketQueries(market, demand, market_calls)
+    return checked_schedule(surrogate, queries, candidates, queries.ask(demand.baseline), seed)
 
 
 def check_request(surrogate: Surrogate, demand: Demand, market_calls: int, seed: int) -> None:
@@ -84,29 +84,29 @@ def near_data(surrogate: Surrogate, limits: Polytope, backgrounds: list[float | 
 
 def checked_schedule(
     surrogate: Surrogate,
-    ledger: Ledger,
+    queries: MarketQueries,
     candidates: list[np.ndarray],
-    baseline: Answer | None,
+    baseline: Quote | None,
     seed: int,
 ) -> Schedule:
-    """Spend the rest of the ledger's calls. On Ctrl-C, keep the best answer so far."""
-    search, demand, interrupted = Search(surrogate, ledger, seed), ledger.demand, False
+    """Spend the rest of the market calls. On Ctrl-C, keep the best quote so far."""
+    search, demand, interrupted = MarketSearch(surrogate, queries, seed), queries.demand, False
     try:
         search.run(candidates)
         best = search.settle(baseline)
     except KeyboardInterrupt:
-        if ledger.best is None:
+        if queries.best is None:
             raise
-        best, interrupted = ledger.best, True
+        best, interrupted = queries.best, True
     if best is None:
         raise InfeasibleLoadError(
-            f"The grid could serve none of the {len(ledger.asked)} allocations of "
+            f"The grid could serve none of the {len(queries.asked)} allocations of "
             f"{demand.total:g} MW that were tried. Lower the total, or allow more market calls."
         )
     return Schedule(
         **vars(priced(surrogate, demand, best)),
         baseline=priced(surrogate, demand, baseline or demand.baseline),
-        market_calls=len(ledger.asked),
+        market_calls=len(queries.asked),
         interrupted=interrupted,
     )
 

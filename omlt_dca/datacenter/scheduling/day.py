@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from omlt_dca._tables import read_table
-from omlt_dca.datacenter.columns import Heading, headings, without_summaries
-from omlt_dca.datacenter.demand import Demand, per_site, site_limits
 from omlt_dca.datacenter.polytope import Polytope
+from omlt_dca.datacenter.records.columns import Heading, headings, without_summaries
+from omlt_dca.datacenter.scheduling.demand import Demand, per_site, site_limits
 
 MAX_HOURS = 168  # a week; the limits are dense arrays
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from omlt_dca.datacenter.history import History
+from omlt_dca.datacenter.records.history import History
 
 # A direction is thin if the data spreads along it by less than this share of the sites' ranges.
 # Independent uniform loads spread by 0.29 in every direction.

@@ -1,0 +1,99 @@
+"""The files that commands write. They are checked before the work, and written after it.
+
+A command declares each with ``type=Destination``, ``Picture`` or ``Folder``, and hands back an
+`Output` for it in its report. `main` does the rest, so no command can lose its answer to a path.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from omlt_dca._figures import check_destination
+
+
+class Destination(str):
+    """An argparse type: the path of a file to write."""
+
+    def check(self) -> None:
+        path = Path(self)
+        if path.is_dir() or self.endswith(("/", "\\")):
+            raise IsADirectoryError(f"Cannot write {self!r}: it is a folder. Name a file.")
+        if path.exists() and not path.is_file():
+            raise OSError(f"Cannot write {self}: it is a device or a pipe. Name a file.")
+        if not path.parent.is_dir():
+            raise FileNotFoundError(f"Cannot write {self}: create the folder {path.parent} first.")
+        self._try_to_write_in(path.parent)
+
+    def _try_to_write_in(self, folder: Path) -> None:
+        """Permission bits do not tell of a read-only disk, so make a file and drop it."""
+        try:
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise OSError(f"Cannot write {self}: {error.strerror}. Name another folder.") from error
+
+
+class Picture(Destination):
+    """A destination whose ending names a format that matplotlib writes."""
+
+    def check(self) -> None:
+        super().check()
+        check_destination(self)
+
+
+class Folder(Destination):
+    """A folder to write files in. It is made later, if it is missing."""
+
+    def check(self) -> None:
+        path = Path(self).absolute()
+        nearest = next(each for each in (path, *path.parents) if each.exists())
+        if not nearest.is_dir():
+            raise NotADirectoryError(f"Cannot write in {self}: {nearest} is a file. Name a folder.")
+        self._try_to_write_in(nearest)
+
+
+@dataclass(frozen=True)
+class Output:
+    """Call ``write(path)``, if the user gave a path. `done` is a line to print if that worked."""
+
+    path: str | None
+    write: Callable[[str], object]
+    done: str = ""
+
+
+def check_outputs(arguments: argparse.Namespace) -> None:
+    """Refuse a destination that cannot be written, or that another argument names too."""
+    texts = [value for value in vars(arguments).values() if isinstance(value, str)]
+    for at, path in enumerate(texts):
+        if not isinstance(path, Destination):
+            continue
+        path.check()
+        target = Path(path).resolve()
+        for other in texts[:at] + texts[at + 1 :]:
+            if (isinstance(other, Destination) or target.is_file()) and _names(other, target):
+                raise ValueError(
+                    f"Cannot write {path}: another argument names that file. Choose another name."
+                )
+
+
+def write_outputs(outputs: tuple[Output, ...]) -> tuple[list[str], dict[str, str]]:
+    """Try every write. Returns the lines to print, and the cause of each failure by its path."""
+    lines, failures = [], {}
+    for output in outputs:
+        if output.path is None:
+            continue
+        try:
+            output.write(output.path)
+        except (Exception, KeyboardInterrupt) as error:  # nothing here is worth the answer
+            failures[output.path] = str(error) or type(error).__name__
+        else:
+            lines += [output.done] * bool(output.done)
+    return lines, failures
+
+
+def _names(text: str, target: Path) -> bool:
+    try:
+        return Path(text).resolve() == target
+    except (OSError, ValueError):  # an expression, say, and too long for a path
+        return False

@@ -1,0 +1,1 @@
+"""Place the load at the least charge, for one hour or for many."""

@@ -1,0 +1,1 @@
+"""Networks that predict the charge: their samples, their training and their file."""
