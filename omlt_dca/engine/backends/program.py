@@ -10,6 +10,7 @@ import enum
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import sparse
 
 from omlt_dca.engine import tolerances
 from omlt_dca.network.derivatives import Affine
@@ -53,6 +54,30 @@ class Program:
             row_upper=self.row_upper[chosen],
         )
 
+    def plus_rows(self, rows: Matrix, lower: Array | float, upper: Array | float) -> "Program":
+        """With ``lower <= rows @ x <= upper`` after the other rows. The result is sparse."""
+        count = rows.shape[0]
+        return replace(
+            self,
+            rows=sparse.vstack(
+                [sparse.csr_array(self.rows), widened(rows, len(self.cost))], format="csr"
+            ),
+            row_lower=np.r_[self.row_lower, np.broadcast_to(lower, count)],
+            row_upper=np.r_[self.row_upper, np.broadcast_to(upper, count)],
+        )
+
+    def plus_columns(self, cost: Array, lower: Array | float, upper: Array | float) -> "Program":
+        """With new last variables, which no row reads yet. The result is sparse."""
+        width, squares = len(self.cost) + len(cost), self.squares
+        return replace(
+            self,
+            cost=np.r_[self.cost, cost],
+            rows=widened(self.rows, width),
+            lower=np.r_[self.lower, np.broadcast_to(lower, len(cost))],
+            upper=np.r_[self.upper, np.broadcast_to(upper, len(cost))],
+            squares=squares and Affine(widened(squares.matrix, width), squares.offset),
+        )
+
     def value(self, x: Array) -> float:
         curved = 0.5 * np.square(self.squares(x)).sum() if self.squares else 0
         return float(self.cost @ x + curved)
@@ -84,3 +109,15 @@ class Program:
             and abs(imbalance).max(initial=0) <= tolerances.RESIDUAL * size
             and idle.max(initial=0) <= tolerances.RESIDUAL * size
         )
+
+
+def widened(matrix: Matrix, width: int) -> Matrix:
+    """The matrix, sparse, with columns of zeros added on its right."""
+    rows = sparse.csr_array(matrix)
+    return sparse.csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], width))
+
+
+def picks(columns: Array, width: int, values: Array | float = 1.0) -> Matrix:
+    """One row for each of the columns, whose one entry lies in that column."""
+    entries = np.ones(len(columns)) * values
+    return sparse.csr_array((entries, columns, np.arange(len(columns) + 1)), (len(columns), width))
