@@ -10,8 +10,12 @@ from omlt import OmltBlock
 
 from omlt_dca.cli.bounds_table import read_bounds
 from omlt_dca.cli.expressions import Row, read_objective, read_rows
+from omlt_dca.importers.assembly import refusing
 from omlt_dca.importers.definition import LoadedNetwork
-from omlt_dca.importers.onnx.reader import load_onnx
+from omlt_dca.importers.omlt.bounds_file import bounds_file_beside
+from omlt_dca.importers.onnx.file import read_model as read_onnx
+from omlt_dca.importers.onnx.inputs import input_ports
+from omlt_dca.importers.onnx.reader import convert
 from omlt_dca.verify.linear_forms import Linear
 
 
@@ -54,13 +58,20 @@ def read_model(arguments: argparse.Namespace) -> FlatModel:
 
 
 def _network(arguments: argparse.Namespace) -> LoadedNetwork:
-    lower, upper = arguments.lower, arguments.upper
-    if (arguments.bounds is None) == (lower is None and upper is None):
+    path, table = arguments.file, arguments.bounds
+    bounds = {"lower": arguments.lower, "upper": arguments.upper}
+    if (table is None) == (arguments.lower is None and arguments.upper is None):
+        saved = bounds_file_beside(path)
         raise ValueError(
             "Bound the inputs in one way: with --lower and --upper (which may be -inf and inf), "
-            "or with --bounds TABLE."
+            + (f"or as OMLT saved them, --bounds {saved}." if saved else "or with --bounds TABLE.")
         )
-    if arguments.bounds is not None:
-        size = load_onnx(arguments.file, outputs=arguments.outputs).network.n_inputs
-        lower, upper = read_bounds(arguments.bounds, size, arguments.decimal)
-    return load_onnx(arguments.file, lower=lower, upper=upper, outputs=arguments.outputs)
+    with refusing(f"Cannot load {path}"):
+        model = read_onnx(path)
+        size = sum(port.size for port in input_ports(model.graph))
+    if table is not None and table.lower().endswith(".json"):
+        bounds = {"input_bounds": table}
+    elif table is not None:
+        bounds["lower"], bounds["upper"] = read_bounds(table, size, arguments.decimal)
+    with refusing(f"Cannot load {path}"):
+        return convert(model, outputs=arguments.outputs, **bounds)

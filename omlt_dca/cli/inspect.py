@@ -12,7 +12,7 @@ EXAMPLE = "omlt-dca inspect classifier.onnx --outputs logits"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="an ONNX model")
+    parser.add_argument("file", metavar="FILE", help="an ONNX model, plain or gzipped")
     parser.add_argument(
         "--outputs", nargs="+", metavar="TENSOR", help="cut the network at these tensors"
     )

@@ -14,14 +14,14 @@ _GAP = number(float, lambda value: 0 <= value < math.inf, "a share, 0 or more, s
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="an ONNX model")
+    parser.add_argument("file", metavar="FILE", help="an ONNX model, plain or gzipped")
     group = parser.add_argument_group(
         "the model", "x0, x1, ... are the flat inputs and y0, y1, ... the outputs"
     )
     add = group.add_argument
     add("--lower", type=_BOUND, metavar="NUMBER", help="the lower bound of every input")
     add("--upper", type=_BOUND, metavar="NUMBER", help="the upper bound of every input")
-    add("--bounds", metavar="TABLE", help="columns lower and upper, and a row for each input")
+    add("--bounds", metavar="TABLE", help="columns lower and upper, or OMLT's .bounds.json")
     add_decimal(group)
     goal = group.add_mutually_exclusive_group().add_argument
     goal("--minimize", "--minimise", metavar="SUM", help="like '2*y0 - y1' (default: 'sum(y)')")

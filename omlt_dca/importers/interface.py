@@ -1,12 +1,14 @@
 """The indices and the bounds of a network's inputs and outputs."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from omlt_dca.importers.omlt.bounds_file import read_bounds_file
 from omlt_dca.importers.tracing.tensor import Shape
 from omlt_dca.network.graph import Array
 
@@ -63,6 +65,8 @@ def read_box(ports: Sequence[Port], lower: Any, upper: Any, input_bounds: Any) -
     if input_bounds is not None:
         if lower is not None or upper is not None:
             raise ValueError("give either lower and upper, or input_bounds, and not both")
+        if isinstance(input_bounds, str | os.PathLike):
+            input_bounds = read_bounds_file(input_bounds)
         lower, upper = _sides(ports, input_bounds)
     box = Box(_side(ports, lower, "lower", -np.inf), _side(ports, upper, "upper", np.inf))
     empty = np.flatnonzero((box.lower > box.upper) | (box.lower == np.inf) | (box.upper == -np.inf))

@@ -8,13 +8,13 @@ import onnx
 from google.protobuf.message import DecodeError
 from onnx.external_data_helper import load_external_data_for_tensor, uses_external_data
 
-from omlt_dca.importers.model_file import first_bytes
+from omlt_dca.importers.model_file import first_bytes, unpacked_bytes
 from omlt_dca.importers.tracing.limits import check_weights
 
 Source = str | os.PathLike[str] | onnx.ModelProto
 
 OLDEST_OPSET = 7  # before it, broadcasting followed other rules
-MAX_FILE_BYTES = 2**31  # protobuf's own limit
+MAX_FILE_BYTES = 2**31 - 1  # protobuf's own limit
 
 
 def label(source: Source) -> str:
@@ -69,14 +69,14 @@ def all_tensors(model: onnx.ModelProto) -> list[onnx.TensorProto]:
 
 
 def _parse(path: Path) -> onnx.ModelProto:
-    if first_bytes(path).startswith((b"PK", b"\x89HDF")):
+    content = unpacked_bytes(path, MAX_FILE_BYTES)
+    if content.startswith((b"PK", b"\x89HDF")):
         raise ValueError(
-            "it is a Keras or PyTorch archive, not ONNX. Use load_keras, or export it to ONNX"
+            "it is a Keras or PyTorch archive, not ONNX. Use load_keras, or open it in PyTorch "
+            "and use load_torch"
         )
-    if path.stat().st_size >= MAX_FILE_BYTES:
-        raise ValueError("it is too large: the size limit of an ONNX file is 2 GB")
     try:
-        return onnx.ModelProto.FromString(path.read_bytes())
+        return onnx.ModelProto.FromString(content)
     except DecodeError:
         raise ValueError(
             "it is truncated or is not an ONNX model. Copy or export it again"

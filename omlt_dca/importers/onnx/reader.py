@@ -1,5 +1,7 @@
 """Load a network from ONNX."""
 
+import os
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +11,7 @@ import onnx
 from omlt_dca.importers.assembly import assemble, refusing
 from omlt_dca.importers.definition import LoadedNetwork
 from omlt_dca.importers.interface import Port, read_box, uncovered
+from omlt_dca.importers.omlt.bounds_file import bounds_file_beside
 from omlt_dca.importers.onnx.constants import stored_constants
 from omlt_dca.importers.onnx.file import Source, label, read_model
 from omlt_dca.importers.onnx.graph import Interpreter
@@ -29,10 +32,11 @@ def load_onnx(
     """Read an ONNX model, and check the result against onnxruntime.
 
     Args:
-        source: A path or an ``onnx.ModelProto``.
+        source: A path, to a plain or a gzipped file, or an ``onnx.ModelProto``.
         lower, upper: Bounds on the model's inputs: scalars, arrays in the input's shape, or one
             flat C-order array over all inputs. A dynamic batch axis becomes 1.
-        input_bounds: The same bounds in OMLT's form, ``{index: (lower, upper)}``.
+        input_bounds: The same bounds in OMLT's form, ``{index: (lower, upper)}``, or the path of
+            the ``.bounds.json`` that OMLT saves beside a model.
         scaling_object: OMLT's scaling between the block's variables and the model's tensors.
             Bounds apply on the model's side of it, as they do in OMLT's reader.
         outputs: Names of the tensors to expose; by default the graph's outputs.
@@ -45,20 +49,47 @@ def load_onnx(
         OSError: The file or its external data is missing.
     """
     with refusing(f"Cannot load {label(source)}"):
-        model = read_model(source)
-        inputs = input_ports(model.graph)
-        box = read_box(inputs, lower, upper, input_bounds)
-        explicit = input_bounds is not None or np.ndim(lower) or np.ndim(upper)
-        if not explicit and (stray := stray_constants(model.graph)):
-            raise ValueError(uncovered(stray))
-        names = _output_names(model.graph, outputs)
-        builder, interpreter = Builder([port.shape for port in inputs]), Interpreter.of(model)
-        given = {port.name: tensor for port, tensor in zip(inputs, builder.inputs, strict=True)}
-        values = _run(interpreter, model.graph, given, names)
-        ports = [Port(name, value.shape) for name, value in zip(names, values, strict=True)]
-        network = builder.finish(values)
-        oracle = OnnxOracle(model, inputs, names, interpreter.float_types)
-        return assemble(network, inputs, ports, box, scaling_object, oracle)
+        network = convert(
+            read_model(source),
+            lower=lower,
+            upper=upper,
+            input_bounds=input_bounds,
+            scaling_object=scaling_object,
+            outputs=outputs,
+        )
+    unbounded = lower is None and upper is None and input_bounds is None
+    if unbounded and isinstance(source, str | os.PathLike) and (path := bounds_file_beside(source)):
+        warnings.warn(
+            f"The inputs of {source} have no bounds, though OMLT saved some beside it. "
+            f"To use them, pass input_bounds={str(path)!r}.",
+            stacklevel=2,
+        )
+    return network
+
+
+def convert(
+    model: onnx.ModelProto,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    input_bounds: Any = None,
+    scaling_object: Any = None,
+    outputs: str | Sequence[str] | None = None,
+) -> LoadedNetwork:
+    """`load_onnx` for a model from `read_model`. The caller's `refusing` names it in errors."""
+    inputs = input_ports(model.graph)
+    box = read_box(inputs, lower, upper, input_bounds)
+    explicit = input_bounds is not None or np.ndim(lower) or np.ndim(upper)
+    if not explicit and (stray := stray_constants(model.graph)):
+        raise ValueError(uncovered(stray))
+    names = _output_names(model.graph, outputs)
+    builder, interpreter = Builder([port.shape for port in inputs]), Interpreter.of(model)
+    given = {port.name: tensor for port, tensor in zip(inputs, builder.inputs, strict=True)}
+    values = _run(interpreter, model.graph, given, names)
+    ports = [Port(name, value.shape) for name, value in zip(names, values, strict=True)]
+    network = builder.finish(values)
+    oracle = OnnxOracle(model, inputs, names, interpreter.float_types)
+    return assemble(network, inputs, ports, box, scaling_object, oracle)
 
 
 def _output_names(graph: onnx.GraphProto, outputs: str | Sequence[str] | None) -> list[str]:
