@@ -1,6 +1,6 @@
-"""What each stage adds: the same scouted points, finished in four ways.
+"""What each stage adds: the same searched points, finished in four ways.
 
-One round is scouted for each problem, and every way descends from its best distinct points, and
+One round is searched for each problem, and every way descends from its best distinct points, and
 then from random starts. docs/benchmarks.md says how to read a cell.
 """
 
@@ -19,15 +19,16 @@ from omlt_dca.engine.local.dca import is_complementary, run_dca
 from omlt_dca.engine.local.host_rows import nearest_point
 from omlt_dca.engine.local.penalty import Penalty
 from omlt_dca.engine.local.regions import walk
+from omlt_dca.engine.local.settings import DCA
 from omlt_dca.engine.local.subproblem import Subproblem
+from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.problem import Problem, prepare
-from omlt_dca.engine.runtime.events import Journal
+from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.threads import single_threaded
-from omlt_dca.engine.search.budget import plan
+from omlt_dca.engine.search.budget import plan_budget
 from omlt_dca.engine.search.exploration import explore
-from omlt_dca.engine.search.gradient import Schedule, Scout
+from omlt_dca.engine.search.gradient import GradientDescent, StepSchedule
 from omlt_dca.engine.search.starts import draw_starts
-from omlt_dca.engine.settings import Settings
 from omlt_dca.solver.read.reading import Reading
 from omlt_dca.solver.read.survey import survey
 from tests.support.generated import generate
@@ -43,49 +44,49 @@ class PlainRule:
     """The default's rising penalty and its number of iterations, with no line search."""
 
     penalty: Penalty
-    left: int = boosted.ITERATIONS
-    pricing_rounds: float = boosted.PRICING_ROUNDS
+    left: int = DCA.iterations
+    pricing_rounds: float = DCA.pricing_rounds
 
     def next_anchor(self, iterate: Iterate, penalised: float) -> np.ndarray | None:
         self.left -= 1
         if not is_complementary(iterate):
-            self.penalty = self.penalty.times(boosted.RAISE_BY)
+            self.penalty = self.penalty.times(DCA.raise_by)
         return iterate.a if self.left else None
 
 
 def finish(problem: Problem, z: np.ndarray) -> np.ndarray:
-    found = walk(problem, z, Journal())
+    found = walk(problem, z, Context())
     return z if found is None else found.z
 
 
 def plain(problem: Problem, z: np.ndarray) -> np.ndarray:
-    subproblem = Subproblem(problem, Journal(), z)
-    rule = PlainRule(boosted.first_penalty(problem, Settings()))
+    subproblem = Subproblem(problem, Context(), z)
+    rule = PlainRule(boosted.first_penalty(problem, Options()))
     run_dca(subproblem, problem.neuron_inputs(z), rule)
     return finish(problem, subproblem.z)
 
 
 WAYS: dict[str, Callable[[Problem, np.ndarray], np.ndarray]] = {
-    "Scout alone": lambda problem, z: nearest_point(problem, z, Journal()),
+    "Gradient alone": lambda problem, z: nearest_point(problem, z, Context()),
     "+ regions": finish,
     "+ plain DCA, regions": plain,
     "+ boosted DCA, regions": lambda p, z: finish(
-        p, boosted.boosted_dca(p, z, Settings(), Journal())
+        p, boosted.boosted_dca(p, z, Options(), Context())
     ),
 }
 
 
-def measure(model: object, scouted: bool) -> np.ndarray:
+def measure(model: object, searched: bool) -> np.ndarray:
     """For each way and point, the distance above the best (NaN if infeasible) and the seconds."""
     arrays = Reading(survey(model)).model
     problem = prepare(arrays, np.full(arrays.n_variables, np.nan))
-    scout, rng = Scout(problem), np.random.default_rng(0)
-    if scouted:
-        swarm = explore(scout, plan(scout), np.zeros(0), None, rng, Journal())
+    descent, rng = GradientDescent(problem), np.random.default_rng(0)
+    if searched:
+        batch = explore(descent, plan_budget(descent), np.zeros(0), None, rng, Context())
     else:
-        starts = scout.swarm(draw_starts(problem, POINTS, np.zeros(0), rng))
-        swarm = scout.run(starts, Schedule(0, 0, 0), Journal())  # only projects them
-    points = scout.points(swarm).T[:POINTS]
+        starts = descent.batch(draw_starts(problem, POINTS, np.zeros(0), rng))
+        batch = descent.run(starts, StepSchedule(0, 0, 0), Context())  # only projects them
+    points = descent.points(batch).T[:POINTS]
     results = np.zeros((2, len(WAYS), len(points)))
     for k, way in enumerate(WAYS.values()):
         for j, z in enumerate(points):
@@ -109,20 +110,22 @@ def cells(runs: list[np.ndarray]) -> list[str]:
     return texts
 
 
-def compared(scouted: bool) -> str:
+def compared(searched: bool) -> str:
     rows: list[list[object]] = []
     for name in (*NAMED, *WITH_ROWS):
         model = PROBLEMS[name].prepare()(ComplementarityReluFormulation)
-        rows.append([name, *cells([measure(model, scouted)])])
+        rows.append([name, *cells([measure(model, searched)])])
     for name, first in GENERATED.items():
         models = [generate(s, ComplementarityReluFormulation) for s in range(first, 90, 6)]
-        rows.append([name, *cells([measure(model, scouted) for model in models])])
-    return table(["Problem", "Scout alone" if scouted else "Random start", *list(WAYS)[1:]], rows)
+        rows.append([name, *cells([measure(model, searched) for model in models])])
+    return table(
+        ["Problem", "Gradient alone" if searched else "Random start", *list(WAYS)[1:]], rows
+    )
 
 
 def main() -> None:
     with single_threaded(), np.errstate(all="ignore"):
-        publish("ablation", f"{compared(scouted=True)}\n\n{compared(scouted=False)}")
+        publish("ablation", f"{compared(searched=True)}\n\n{compared(searched=False)}")
 
 
 if __name__ == "__main__":

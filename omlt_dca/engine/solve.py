@@ -1,59 +1,94 @@
-"""The engine's front door."""
+"""The engine's front door, and its main line: prepare, search, and prove if that was asked for."""
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
 
 from omlt_dca.engine.local.convex_model import solve_without_networks
 from omlt_dca.engine.local.host_rows import reject_contradictions
-from omlt_dca.engine.local.paper import ITERATION_LIMIT, solve_as_published
+from omlt_dca.engine.local.paper import solve_as_published
+from omlt_dca.engine.local.settings import PAPER
+from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.problem import Problem, prepare
+from omlt_dca.engine.problem.verification import Verifier
 from omlt_dca.engine.proof.stages import prove, settle_feasibility
-from omlt_dca.engine.runtime.events import Reason, Step, Stop
-from omlt_dca.engine.runtime.incumbents import Ledger
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import Candidate, EventLog, Progress, Step
+from omlt_dca.engine.runtime.incumbents import IncumbentPool
+from omlt_dca.engine.runtime.limits import Limits, Reason, Stop
 from omlt_dca.engine.runtime.threads import single_threaded
 from omlt_dca.engine.search.multistart import search
-from omlt_dca.engine.settings import Settings
 from omlt_dca.network.graph import Array
+
+StepCallback = Callable[[Problem, Step], bool]
+
+
+@dataclass(frozen=True)
+class Result:
+    """Why the solve ended, and apart from that what it found."""
+
+    stop: Stop
+    problem: Problem
+    pool: IncumbentPool
+    log: EventLog
 
 
 def solve(
     model: Model,
     start: Array,
-    settings: Settings,
-    deadline: float = float("inf"),
-    on_step: Callable[[Problem, Step], bool] = lambda problem, step: False,
-) -> tuple[Ledger, Stop]:
-    """What was found, and why the solve ended. `start` is NaN where the user gave no value."""
-    paper = settings.method == "paper"
+    options: Options,
+    limits: Limits,
+    on_step: StepCallback = lambda problem, step: False,
+    on_progress: Callable[[Progress], None] = lambda progress: None,
+) -> Result:
+    """`start` is NaN where the user gave no value. A true result of `on_step` stops the solve."""
     with single_threaded():
         began = time.perf_counter()
-        problem = prepare(model, start, every_neuron=paper)
-        ledger = Ledger(model, problem, deadline, lambda step: on_step(problem, step))
-        ledger.seconds["prepare"] = time.perf_counter() - began
-        ledger.iteration_limit = settings.iteration_limit or (ITERATION_LIMIT if paper else 2**62)
+        problem = prepare(model, start, every_neuron=options.method == "paper")
+        pool = IncumbentPool(Verifier(model, problem))
+        count_step = _step_counter(problem, options, on_step)
+        log = EventLog({Candidate: pool.consider, Step: count_step, Progress: on_progress})
+        log.seconds["prepare"] = time.perf_counter() - began
+        stop = Stop(Reason.FINISHED)
         try:
-            ledger.check()
-            with ledger.phase("prepare"):
-                reject_contradictions(problem, ledger)
-            if not model.placements:
-                solve_without_networks(problem, ledger)
-            else:
-                _solve_with_networks(problem, settings, problem.units.scaled(start), ledger)
-        except Stop as stop:
-            return ledger, stop.with_traceback(None)
+            _run_stages(problem, options, problem.units.scaled(start), Context(limits, log), pool)
+        except Stop as early:
+            stop = early.with_traceback(None)
         except KeyboardInterrupt:
-            return ledger, Stop(Reason.INTERRUPTED)
-    return ledger, Stop(Reason.FINISHED)
+            stop = Stop(Reason.INTERRUPTED)
+    return Result(stop, problem, pool, log)
 
 
-def _solve_with_networks(
-    problem: Problem, settings: Settings, start: Array, ledger: Ledger
+def _run_stages(
+    problem: Problem, options: Options, start: Array, context: Context, pool: IncumbentPool
 ) -> None:
-    method = solve_as_published if settings.method == "paper" else search
-    if settings.rel_gap is not None:
-        prove(ledger, settings, start, method)
-        return
-    method(problem, settings, start, ledger)
-    if ledger.best is None and method is search:
-        settle_feasibility(ledger)
+    context.limits.check()
+    with context.log.phase("prepare"):
+        reject_contradictions(problem, context)
+    method = solve_as_published if options.method == "paper" else search
+    if not problem.model.placements:
+        solve_without_networks(problem, context, pool)
+    elif options.rel_gap is not None:
+        prove(problem, options, start, context, pool, method)
+    else:
+        method(problem, options, start, context, pool)
+        if pool.best is None and method is search:
+            settle_feasibility(problem, context, pool)
+
+
+def _step_counter(
+    problem: Problem, options: Options, on_step: StepCallback
+) -> Callable[[Step], None]:
+    """The listener that passes each iteration on, and keeps the iteration limit."""
+    numbers = count(1)
+    limit = options.iteration_limit or (PAPER.iterations if options.method == "paper" else None)
+
+    def count_step(step: Step) -> None:
+        if on_step(problem, step):
+            raise Stop(Reason.CALLBACK)
+        if next(numbers) == limit:
+            raise Stop(Reason.ITERATION_LIMIT)
+
+    return count_step

@@ -28,3 +28,5 @@ COMPLEMENTARY = 1e-7
 GAIN = 1e-9
 # A value is a whole number.
 INTEGER = 1e-9
+# Two minima that differ by less than this in every variable are one.
+SAME_POINT = 1e-6

@@ -9,12 +9,13 @@ import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables, replace_expressions
 
 from omlt_dca.engine.local.host_rows import Contradiction
+from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.problem.scaling import Units
-from omlt_dca.engine.runtime.events import Reason, Step, Stop
-from omlt_dca.engine.runtime.incumbents import Answer, Ledger
-from omlt_dca.engine.settings import Settings
-from omlt_dca.engine.solve import solve
+from omlt_dca.engine.runtime.events import Remark, StartsTried, Step, Threshold
+from omlt_dca.engine.runtime.incumbents import Answer
+from omlt_dca.engine.runtime.limits import Limits, Reason
+from omlt_dca.engine.solve import Result, solve
 from omlt_dca.network.graph import Array
 from omlt_dca.solver.log import Log
 from omlt_dca.solver.outcome import Entries, Outcome, Point
@@ -29,7 +30,7 @@ def solve_fast(reading: Reading, config: Any, deadline: float, log: Log) -> Outc
         name = reading.columns.variables[empty[0]].name
         return Outcome(Reason.INFEASIBLE, f"no value of '{name}' lies within its bounds")
     blocks = reading.survey.blocks
-    settings = Settings(
+    options = Options(
         **{name: config[name] for name in _PASSED_ON},
         threads=config.threads or 1,
         executor=config.executor,
@@ -48,35 +49,37 @@ def solve_fast(reading: Reading, config: Any, deadline: float, log: Log) -> Outc
     start = reading.start() if config.warmstart else np.full(model.n_variables, np.nan)
     neurons = sum(placement.network.n_neurons for placement in model.placements)
     log.line(f"{model.n_variables} variables, {len(reading.rows)} rows, {neurons} neurons")
-    return _outcome(reading, *solve(model, start, settings, deadline, on_step))
+    result = solve(model, start, options, Limits(deadline), on_step, lambda p: log.line(p.text))
+    return _outcome(reading, result)
 
 
-def _outcome(reading: Reading, ledger: Ledger, stop: Stop) -> Outcome:
-    sign, units = reading.survey.sign, ledger.problem.units
+def _outcome(reading: Reading, result: Result) -> Outcome:
+    stop, pool, events = result.stop, result.pool, result.log
+    sign, units = reading.survey.sign, result.problem.units
     outcome = Outcome(
         stop.reason,
         stop.detail,
-        remarks=list(ledger.remarks),
-        rho_bar=ledger.rho_bar,
-        starts=ledger.starts,
-        progress=[(clock, sign * objective) for clock, objective in ledger.progress],
-        failures=dict(ledger.failures),
-        phases=dict(ledger.seconds),
+        remarks=[remark.text for remark in events.of_kind(Remark)],
+        rho_bar=next((found.rho_bar for found in events.of_kind(Threshold)), None),
+        starts=sum(tried.count for tried in events.of_kind(StartsTried)),
+        progress=[(clock, sign * objective) for clock, objective in pool.progress],
+        failures=dict(events.failures),
+        phases=dict(events.seconds),
     )
     if isinstance(stop, Contradiction):
         name = reading.rows[stop.row].owner.name
         outcome.detail = f"'{name}' cannot be met within the variables' bounds"
     if stop.reason in (Reason.INFEASIBLE, Reason.UNBOUNDED):
         return outcome
-    if math.isfinite(ledger.bound):
-        outcome.bound = sign * units.objective(ledger.bound)
-    if (best := ledger.best) is None:
+    if math.isfinite(pool.bound):
+        outcome.bound = sign * units.objective(pool.bound)
+    if (best := pool.best) is None:
         return outcome
-    outcome.points = [_point(reading, units, answer) for answer in ledger.answers()]
+    outcome.points = [_point(reading, units, answer) for answer in pool.answers()]
     outcome.objective, outcome.violation = _objective(reading, best), best.violation
-    outcome.grade, outcome.gap_closed = best.candidate.grade, ledger.gap_closed
+    outcome.grade, outcome.gap_closed = best.candidate.grade, pool.gap_closed
     if outcome.bound is not None and outcome.objective is not None:
-        met = ledger.bound >= best.candidate.cost or sign * (outcome.bound - outcome.objective) > 0
+        met = pool.bound >= best.candidate.cost or sign * (outcome.bound - outcome.objective) > 0
         outcome.bound = outcome.objective if met else outcome.bound
     if reading.model.integer.any() and not outcome.gap_closed:
         outcome.remarks.append(
@@ -145,7 +148,7 @@ def _reduced_costs(reading: Reading, units: Units, answer: Answer) -> Entries:
     multipliers = _multipliers(reading, units, answer)
     reduced = sign * units.cost * np.asarray(answer.candidate.reduced) / units.variables + 0.0
     # The engine takes a variable with equal bounds for a constant, so price it here.
-    residuals = model.signals(model.columns(answer.z))[1 : 1 + model.n_residuals]
+    residuals = model.signals(model.columns(answer.z))[model.layout.residuals]
     direct = np.r_[sign, sign * residuals, -multipliers] @ model.signals.matrix
     pinned = model.lower == model.upper
     reduced[pinned] = direct[: model.n_variables][pinned]

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from omlt_dca.engine.runtime.events import Grade, Reason
+from omlt_dca.engine.runtime.events import Grade
+from omlt_dca.engine.runtime.limits import Reason
 
 Entries = list[tuple[Any, float]]  # Pyomo components, each with its number
 

@@ -10,7 +10,8 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
-from omlt_dca.engine.runtime.events import Grade, Reason
+from omlt_dca.engine.runtime.events import Grade
+from omlt_dca.engine.runtime.limits import Reason
 from omlt_dca.solver.fast_path import solve_fast
 from omlt_dca.solver.loader import Loader
 from omlt_dca.solver.log import Log

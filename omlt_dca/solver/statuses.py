@@ -2,7 +2,8 @@
 
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
-from omlt_dca.engine.runtime.events import Grade, Reason
+from omlt_dca.engine.runtime.events import Grade
+from omlt_dca.engine.runtime.limits import Reason
 from omlt_dca.solver.outcome import Outcome
 
 _STOPS = {

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from omlt_dca.engine.runtime.incumbents import Ledger
+from omlt_dca.engine.runtime.incumbents import IncumbentPool
 
 SOLVE = "solve net.onnx --lower 0 --upper 1"
 
@@ -43,11 +43,14 @@ def test_no_feasible_point_quotes_the_row(command, folder):
 
 
 def test_ctrl_c_prints_the_best_point(command, monkeypatch):
-    def check(ledger):
-        if ledger.best is not None:
+    consider = IncumbentPool.consider
+
+    def interrupt(pool, candidate):
+        consider(pool, candidate)
+        if pool.best is not None:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Ledger, "check", check)
+    monkeypatch.setattr(IncumbentPool, "consider", interrupt)
     code, data, _ = command(f"{SOLVE} --total 1 --starts 2000 --json")
     assert (code, data["termination"]) == (130, "interrupted")
     assert sum(data["inputs"]) == pytest.approx(1)

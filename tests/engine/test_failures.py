@@ -43,7 +43,7 @@ def test_the_next_solver_takes_over(monkeypatch, backend, inputs, fault):
     assert f"{backend.name} failed" in results.extra_info.message
 
 
-def test_with_every_solver_down_the_scouts_point_is_only_feasible(monkeypatch):
+def test_with_every_solver_down_the_gradient_point_is_only_feasible(monkeypatch):
     for backend in (ActiveSet, Simplex, InteriorPoint):
         inject(monkeypatch, backend, FAULTS["gives up"])
     results = solve(small(), starts=16)

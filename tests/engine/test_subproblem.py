@@ -6,7 +6,7 @@ import pytest
 from omlt_dca.engine.local.penalty import Penalty
 from omlt_dca.engine.local.subproblem import Subproblem
 from omlt_dca.engine.problem.problem import prepare
-from omlt_dca.engine.runtime.events import Journal
+from omlt_dca.engine.runtime.context import Context
 from omlt_dca.solver.read.reading import Reading
 from omlt_dca.solver.read.survey import survey
 from tests.models import dense, small
@@ -28,7 +28,7 @@ def test_each_step_is_the_full_space_solution(seed):
     start = rng.uniform(-2, 2, original.n_variables)  # outside the rows and the box
     problem = prepare(original, start, every_neuron=True)
     z, units = problem.units.scaled(start), problem.neuron_units
-    subproblem, anchor = Subproblem(problem, Journal(), z), problem.neuron_inputs(z)
+    subproblem, anchor = Subproblem(problem, Context(), z), problem.neuron_inputs(z)
     oracle, weights = (
         FullSpaceQp(layers, -1, 1, total, rho, cap),
         Penalty.published(problem, rho).weights,

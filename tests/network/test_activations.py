@@ -37,8 +37,8 @@ def test_an_interval_holds_every_value_and_little_more(name):
     f, rng = FUNCTIONS[name], np.random.default_rng(1)
     low, high = np.sort([arguments(name, rng), arguments(name, rng)], axis=0)
     least, most = f.interval(*zip(low, high, strict=True))
-    shares = np.linspace(0, 1, 2001)[:, None]
-    a = low[0] + shares * (high[0] - low[0])
+
+    a = np.linspace(low[0], high[0], 2001)
     values = np.vstack([f.evaluate(a, *operands) for operands in (low[1:], high[1:])])
     assert (least <= values).all() and (values <= most).all()
     closed = np.isfinite(least + np.where(np.isinf(most), np.nan, most))

@@ -10,7 +10,7 @@ from omlt_dca.engine.backends.program import Program, Status
 from omlt_dca.engine.proof.cuts import Cuts
 from omlt_dca.engine.proof.duality import BoundingLp
 from omlt_dca.engine.proof.relaxation import neuron_intervals
-from omlt_dca.engine.runtime.events import Journal
+from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Layer, Network
 from omlt_dca.network.propagation import Enclosure
@@ -84,6 +84,6 @@ def test_an_lp_gives_a_bound_and_then_a_proof_that_it_is_empty():
 @pytest.mark.parametrize(("squares", "optimum"), [(None, 3), (Affine(np.eye(2), np.zeros(2)), 4)])
 def test_a_milp_counts_only_points_below_the_cutoff(squares, optimum):
     program, integer = covering_program(squares=squares), np.ones(2, dtype=bool)
-    above = solve_mixed(program, integer, Journal(), cutoff=optimum + 0.5)
+    above = solve_mixed(program, integer, Context(), cutoff=optimum + 0.5)
     assert (above.status, above.bound) == (Status.OPTIMAL, pytest.approx(optimum))
-    assert solve_mixed(program, integer, Journal(), cutoff=optimum - 0.5).bound >= optimum - 0.5
+    assert solve_mixed(program, integer, Context(), cutoff=optimum - 0.5).bound >= optimum - 0.5

@@ -16,7 +16,7 @@ from omlt_dca import ComplementarityReluFormulation, load_onnx
 from omlt_dca.engine import solve as front_door
 from omlt_dca.engine.proof import duality, stages
 from omlt_dca.engine.proof.goal import Goal
-from omlt_dca.engine.runtime.events import Reason, Stop
+from omlt_dca.engine.runtime.limits import Reason, Stop
 from tests.support.generated import exact_optimum
 from tests.support.problems import box_model, mlp, random_layers
 
@@ -110,11 +110,11 @@ def test_a_stop_in_mid_proof_reports_the_bound_reached(monkeypatch, error):
 def test_a_search_cut_short_before_its_first_point_goes_on(monkeypatch):
     search, deadlines = front_door.search, []
 
-    def slow_at_first(problem, settings, start, ledger):
-        deadlines.append(ledger.deadline)
+    def slow_at_first(problem, settings, start, context, pool):
+        deadlines.append(context.limits.deadline)
         if len(deadlines) == 1:
             raise Stop(Reason.TIME_LIMIT)
-        search(problem, settings, start, ledger)
+        search(problem, settings, start, context, pool)
 
     monkeypatch.setattr(front_door, "search", slow_at_first)
     results = solve(proof.random_family([6, 8], OURS), rel_gap=1e-4, time_limit=1000)

@@ -10,7 +10,7 @@ from omlt_dca.engine.backends.active_set import ActiveSet
 from omlt_dca.engine.backends.interior import InteriorPoint
 from omlt_dca.engine.backends.program import Program, Solution, Status
 from omlt_dca.engine.backends.simplex import Simplex
-from omlt_dca.engine.runtime.events import Journal
+from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.graph import Array
 from omlt_dca.network.matrices import stack_rows
 
@@ -26,8 +26,8 @@ SPARE_ROWS = 60
 class ConvexSolver:
     """One program, to be solved for one linear cost after another."""
 
-    def __init__(self, program: Program, journal: Journal, guess: Solution | None = None) -> None:
-        self.program, self.journal, self.guess = program, journal, guess
+    def __init__(self, program: Program, context: Context, guess: Solution | None = None) -> None:
+        self.program, self.context, self.guess = program, context, guess
         self.hessian, self.linear = program.quadratic()
         self.choices = _backends(program)
         self.backend: Backend | None = None
@@ -45,12 +45,12 @@ class ConvexSolver:
                 if self.program.confirms(solution, gradient):
                     self.guess = solution
                     return solution
-            self.journal.check()
+            self.context.limits.check()
             if solution.status is Status.UNBOUNDED and isinstance(self.backend, Simplex):
                 return solution
             if verdict := self._diagnose(cost):
                 return Solution(verdict)
-            self.journal.failure(self.choices.pop(0).name)
+            self.context.log.failure(self.choices.pop(0).name)
             self.backend = self.guess = None
         return Solution(Status.FAILED)
 
@@ -68,12 +68,12 @@ class ConvexSolver:
         program = self.program
         n_rows = program.rows.shape[0]
         while True:
-            self.journal.check()
+            self.context.limits.check()
             if self.backend is None:
                 guess = self.guess
                 guess = guess and replace(guess, multipliers=guess.multipliers[self.working])
                 self.backend = self.choices[0](program.with_rows(self.working), self.hessian, guess)
-            solution = self.backend.solve(linear, self.journal.remaining())
+            solution = self.backend.solve(linear, self.context.limits.remaining())
             if solution.status is Status.OPTIMAL:
                 multipliers = np.zeros(n_rows)
                 multipliers[self.working] = solution.multipliers
@@ -102,7 +102,7 @@ class ConvexSolver:
             bounded = np.isfinite(program.lower).all() and np.isfinite(program.upper).all()
             if bounded:
                 return None
-        point = Simplex(program, None, None).solve(0 * cost, self.journal.remaining())
+        point = Simplex(program, None, None).solve(0 * cost, self.context.limits.remaining())
         if point.status is not Status.OPTIMAL:
             return point.status if point.status is Status.INFEASIBLE else None
         if program.squares is not None:  # a ray leaves the squares as they are
@@ -113,7 +113,7 @@ class ConvexSolver:
                 row_lower=np.concatenate([program.row_lower, level]),
                 row_upper=np.concatenate([program.row_upper, level]),
             )
-        ray = Simplex(program, None, None).solve(cost, self.journal.remaining())
+        ray = Simplex(program, None, None).solve(cost, self.context.limits.remaining())
         return ray.status if ray.status is Status.UNBOUNDED else None
 
 

@@ -11,7 +11,7 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends import simplex
 from omlt_dca.engine.backends.convex import ConvexSolver
 from omlt_dca.engine.backends.program import Program, Status
-from omlt_dca.engine.runtime.events import Journal
+from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.graph import Array
 from omlt_dca.network.matrices import scale_rows, stack_columns, stack_rows
 
@@ -37,7 +37,7 @@ class MixedSolution:
 def solve_mixed(
     program: Program,
     integer: Array,
-    journal: Journal,
+    context: Context,
     start: Array | None = None,
     gap: float = tolerances.GAIN,
     nodes: int | None = None,
@@ -53,12 +53,12 @@ def solve_mixed(
     def branch(linear: Program, guess: Array | None) -> MixedSolution:
         whole = np.concatenate([integer, np.zeros(len(linear.cost) - len(integer), dtype=bool)])
         if not linear.cost.any():  # only a point is wanted, which bounds nothing
-            return _branch(linear, whole, journal, guess, _options(gap, nodes))
-        return _branch(linear, whole, journal, guess, _options(gap, nodes, cutoff), on_bound)
+            return _branch(linear, whole, context, guess, _options(gap, nodes))
+        return _branch(linear, whole, context, guess, _options(gap, nodes, cutoff), on_bound)
 
     if program.squares is None:
         return branch(program, start)
-    return _outer_approximation(program, integer, journal, start, gap, cutoff, branch)
+    return _outer_approximation(program, integer, context, start, gap, cutoff, branch)
 
 
 def with_fixed(program: Program, fixed: Array, x: Array) -> Program:
@@ -87,7 +87,7 @@ def _options(gap: float, nodes: int | None, cutoff: float = np.inf) -> dict[str,
 def _branch(
     program: Program,
     integer: Array,
-    journal: Journal,
+    context: Context,
     start: Array | None,
     options: dict[str, object],
     on_bound: Callable[[float], None] = lambda bound: None,
@@ -101,11 +101,11 @@ def _branch(
         highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
     # Python raises KeyboardInterrupt only while it runs, so the callback serves that too.
     highs.cbMipInterrupt.subscribe(lambda event: on_bound(event.data_out.mip_dual_bound))
-    status = simplex.run(highs, journal.remaining())
+    status = simplex.run(highs, context.limits.remaining())
     if highs.getModelStatus() == highspy.HighsModelStatus.kUnboundedOrInfeasible:
         # With rational data, a feasible MILP whose relaxation is unbounded is unbounded.
         costless = replace(program, cost=0 * program.cost)
-        found = _branch(costless, integer, journal, None, options | {"objective_bound": np.inf})
+        found = _branch(costless, integer, context, None, options | {"objective_bound": np.inf})
         return MixedSolution(found.status if found.x is None else Status.UNBOUNDED)
     info, found = highs.getInfo(), highs.getSolution()
     if status in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -117,7 +117,7 @@ def _branch(
         return MixedSolution(status, x, info.objective_function_value if solved else -np.inf)
     limits = (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kSolutionLimit)
     if status is Status.FAILED and highs.getModelStatus() not in limits:
-        journal.failure("HiGHS")
+        context.log.failure("HiGHS")
         return MixedSolution(status, x)
     return MixedSolution(status, x, info.mip_dual_bound)
 
@@ -125,7 +125,7 @@ def _branch(
 def _outer_approximation(
     program: Program,
     integer: Array,
-    journal: Journal,
+    context: Context,
     start: Array | None,
     gap: float,
     cutoff: float,
@@ -133,7 +133,7 @@ def _outer_approximation(
 ) -> MixedSolution:
     """Duran and Grossmann's scheme: a MILP picks the integers, and a QP gives the next tangents."""
     n = len(program.cost)
-    relaxed = ConvexSolver(program, journal).solve(program.cost)
+    relaxed = ConvexSolver(program, context).solve(program.cost)
     if relaxed.status is not Status.OPTIMAL:
         found = branch(replace(program, cost=0 * program.cost, squares=None), None)
         if found.x is not None and relaxed.status is Status.UNBOUNDED:
@@ -143,7 +143,7 @@ def _outer_approximation(
     choice = start
     for _ in range(TANGENT_ROUNDS):
         if choice is not None:
-            fixed = ConvexSolver(with_fixed(program, integer, choice), journal).solve(program.cost)
+            fixed = ConvexSolver(with_fixed(program, integer, choice), context).solve(program.cost)
             if fixed.status is Status.OPTIMAL:
                 tried.add(np.rint(choice[integer]).astype(int).tobytes())
                 points.append(fixed.x)
@@ -161,7 +161,7 @@ def _outer_approximation(
         value = np.inf if best is None else program.value(best)
         if min(value, cutoff) - bound <= gap + repeated * tolerances.RESIDUAL:
             return MixedSolution(Status.OPTIMAL, best, bound)
-        if repeated or journal.remaining() <= 0:
+        if repeated or context.limits.remaining() <= 0:
             break
     return MixedSolution(Status.FAILED, best, bound)
 

@@ -37,7 +37,7 @@ class Iterate:
     multipliers: Array  # of the model's rows
     sign_multipliers: Array  # nu
     reduced: Array  # of z
-    prices: Array  # the reduced cost of s
+    surplus_costs: Array  # the reduced cost of s
 
     @cached_property
     def products(self) -> Array:
@@ -93,33 +93,33 @@ class Condensed:
         surplus, nu = np.zeros((2, len(a)))
         surplus[self.relaxed] = x[self.n :]
         multipliers, nu[self.signed] = np.split(solution.multipliers, [len(model.row_lower)])
-        seed = np.concatenate([[1.0], signals[1 : 1 + model.n_residuals], -multipliers])
+        seed = model.layout.lagrangian_seed(signals, multipliers)
         if self.elastic:
-            seed[: 1 + model.n_residuals] = 0
+            seed[model.layout.objective] = 0
         direct, own = -self.tau * nu, -nu
         if self.rho is not None and anchor is not None:
             pull = self.rho * (self.tau * a + 2 * surplus)
             direct, own = direct + (self.tau * pull - self.rho * anchor) / 2, own + pull
-        prices = adjoint(self.problem.network, self.pattern, seed, direct) + own
+        surplus_costs = adjoint(self.problem.network, self.pattern, seed, direct) + own
         overlap = np.maximum(surplus + np.minimum(self.tau * a, 0), 0)
         cost = solution.x[self.width :].sum() if self.elastic else model.cost(signals)
         z, reduced = self.problem.clip(x[: self.n]), solution.reduced[: self.n]
-        return Iterate(z, a, surplus, overlap, float(cost), multipliers, nu, reduced, prices)
+        return Iterate(z, a, surplus, overlap, float(cost), multipliers, nu, reduced, surplus_costs)
 
     def _program(self) -> Program:
         model, signed, relaxed = self.problem.model, self.signed, self.relaxed
-        rows = self.signals.rows(slice(1 + model.n_residuals, None))
+        rows = self.signals.rows(model.layout.rows)
         turned = scale_rows(self.neurons.matrix[signed], self.tau[signed])
         turned_offset = (self.tau * self.neurons.offset)[signed]
         own = np.searchsorted(signed, relaxed), np.arange(self.n, self.width)
         signs = add_entries(turned, *own, 1.0)
-        squares = [self.signals.rows(slice(1, 1 + model.n_residuals))] if model.n_residuals else []
+        squares = [self.signals.rows(model.layout.residuals)] if model.n_residuals else []
         if self.rho is not None:
             weight = np.sqrt(self.rho[signed] / 2)
             u = add_entries(signs.copy(), *own, 1.0)
             squares.append(Affine(scale_rows(u, weight), weight * turned_offset))
         return Program(
-            to_dense(self.signals.matrix[:1])[0],
+            to_dense(self.signals.matrix[[model.layout.cost]])[0],
             stack_rows([rows.matrix, signs]),
             np.concatenate([model.row_lower - rows.offset, -turned_offset]),
             np.concatenate([model.row_upper - rows.offset, np.full(len(signed), np.inf)]),

@@ -11,35 +11,37 @@ from omlt_dca.engine.local.condensed import Condensed
 from omlt_dca.engine.local.dca import offer
 from omlt_dca.engine.local.regions import walk
 from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.engine.runtime.events import Grade, Reason, Stop
-from omlt_dca.engine.runtime.incumbents import Ledger
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import Grade
+from omlt_dca.engine.runtime.incumbents import IncumbentPool
+from omlt_dca.engine.runtime.limits import Reason, Stop
 
 
-def solve_without_networks(problem: Problem, ledger: Ledger) -> None:
+def solve_without_networks(problem: Problem, context: Context, pool: IncumbentPool) -> None:
     integer, z = problem.model.integer, problem.working[0]
     if not len(z):
-        if found := offer(problem, ledger, z):
+        if found := offer(problem, context, z):
             multipliers = np.zeros(len(problem.model.row_lower))
             grade = Grade.STRONGLY_STATIONARY
-            ledger.record(replace(found, grade=grade, multipliers=multipliers, reduced=z))
-            ledger.bound, ledger.gap_closed = found.cost, True
+            context.log.record(replace(found, grade=grade, multipliers=multipliers, reduced=z))
+            pool.raise_bound(found.cost, gap_closed=True)
         return
     if not integer.any():
-        found = walk(problem, z, ledger)
+        found = walk(problem, z, context)
         if found and found.certified:
-            ledger.bound, ledger.gap_closed = found.cost, True
+            pool.raise_bound(found.cost, gap_closed=True)
         return
     region = Condensed(problem, np.zeros(0, dtype=bool))
-    best = solve_mixed(region.program, integer, ledger, gap=tolerances.GAIN)
+    best = solve_mixed(region.program, integer, context, gap=tolerances.GAIN)
     if best.status is Status.UNBOUNDED:
         raise Stop(Reason.UNBOUNDED)
     if best.status is Status.INFEASIBLE:
         raise Stop(Reason.INFEASIBLE, "no values of the integer variables satisfy the rows")
-    ledger.bound = best.bound
+    pool.raise_bound(best.bound)
     if best.x is not None:
         z = problem.clip(np.where(integer, np.rint(best.x), best.x))
-        offer(problem, ledger, z)
-        ledger.check()
-        if found := walk(problem, z, ledger):
-            ledger.gap_closed = found.cost - best.bound <= tolerances.CONTRADICTION
-    ledger.check()
+        offer(problem, context, z)
+        context.limits.check()
+        if found := walk(problem, z, context):
+            pool.raise_bound(best.bound, found.cost - best.bound <= tolerances.CONTRADICTION)
+    context.limits.check()

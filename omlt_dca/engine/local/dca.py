@@ -2,7 +2,7 @@
 
 It minimises  f = cost + rho y'v,  where  y'v = |y + v|^2 / 4 - |y - v|^2 / 4.  Each step replaces
 the concave half by its tangent at the *anchor* a_k = y_k - v_k, and solves the convex rest.
-A `Rule` supplies what the paper's method and the default do differently.
+A `DcaRule` supplies what the paper's method and the default do differently.
 """
 
 import itertools
@@ -14,16 +14,15 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.program import Status
 from omlt_dca.engine.local.condensed import Iterate
 from omlt_dca.engine.local.penalty import Penalty
+from omlt_dca.engine.local.settings import DCA
 from omlt_dca.engine.local.subproblem import Subproblem
 from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.engine.runtime.events import Candidate, Journal, Step
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import Candidate, Step
 from omlt_dca.network.graph import Array
 
-# Checking an iterate on the true network costs half a step, and late steps are tiny.
-CHECK_EVERY = 20
 
-
-class Rule(Protocol):
+class DcaRule(Protocol):
     penalty: Penalty
     pricing_rounds: float
 
@@ -31,9 +30,9 @@ class Rule(Protocol):
         """Where to linearise next, or None to stop. It may change the penalty."""
 
 
-def run_dca(subproblem: Subproblem, anchor: Array | None, rule: Rule) -> Iterate | Status:
+def run_dca(subproblem: Subproblem, anchor: Array | None, rule: DcaRule) -> Iterate | Status:
     """Iterate until the rule stops, or a sub-problem has no solution."""
-    problem, journal = subproblem.problem, subproblem.journal
+    problem, context = subproblem.problem, subproblem.context
     iterate: Iterate | Status = Status.FAILED
     try:
         for number in itertools.count():
@@ -45,23 +44,25 @@ def run_dca(subproblem: Subproblem, anchor: Array | None, rule: Rule) -> Iterate
                 break
             penalised = iterate.cost + float(penalty.weights @ iterate.products)
             overlap = float(iterate.products @ problem.neuron_units**2)
-            journal.record(Step("dca", iterate.z, iterate.cost, penalised, overlap, penalty.rho))
-            if number < CHECK_EVERY or number % CHECK_EVERY == 0:
-                offer(problem, journal, iterate.z)
+            context.log.record(
+                Step("dca", iterate.z, iterate.cost, penalised, overlap, penalty.rho)
+            )
+            if number < DCA.check_every or number % DCA.check_every == 0:
+                offer(problem, context, iterate.z)
             anchor = rule.next_anchor(iterate, penalised)
     finally:  # a limit, a callback or Ctrl-C must not lose the last point
         if isinstance(iterate, Iterate):
-            offer(problem, journal, iterate.z)
+            offer(problem, context, iterate.z)
     return iterate
 
 
-def offer(problem: Problem, journal: Journal, z: Array) -> Candidate | None:
+def offer(problem: Problem, context: Context, z: Array) -> Candidate | None:
     """Record a point if it is feasible on the true network."""
     cost, violation = problem.evaluate(z)
-    if not (violation <= tolerances.FEASIBLE and np.isfinite(cost) and problem.is_whole(z)):
+    if not (violation <= tolerances.FEASIBLE and np.isfinite(cost) and problem.is_integral(z)):
         return None
     candidate = Candidate(z, float(cost))
-    journal.record(candidate)
+    context.log.record(candidate)
     return candidate
 
 

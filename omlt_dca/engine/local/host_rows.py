@@ -1,4 +1,4 @@
-"""The part of a problem that involves no network: its bounds, plain rows and integers."""
+"""The part of a problem that involves no network: its bounds, host rows and integers."""
 
 from dataclasses import replace
 
@@ -10,7 +10,8 @@ from omlt_dca.engine.backends.convex import ConvexSolver
 from omlt_dca.engine.backends.mixed import solve_mixed
 from omlt_dca.engine.backends.program import Program, Status
 from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.engine.runtime.events import Journal, Reason, Stop
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.limits import Reason, Stop
 from omlt_dca.network.bounds import interval_bounds
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
@@ -27,44 +28,44 @@ class Contradiction(Stop):
         self.row = row
 
 
-def plain_program(problem: Problem) -> Program:
-    model, plain = problem.model, problem.model.plain_rows
-    rows = model.rows.rows(plain)
+def host_program(problem: Problem) -> Program:
+    model, host = problem.model, problem.model.host_rows
+    rows = model.rows.rows(host)
     return Program(
         np.zeros(model.n_variables),
         rows.matrix[:, : model.n_variables],
-        model.row_lower[plain] - rows.offset,
-        model.row_upper[plain] - rows.offset,
+        model.row_lower[host] - rows.offset,
+        model.row_upper[host] - rows.offset,
         model.lower,
         model.upper,
     )
 
 
-def reject_contradictions(problem: Problem, journal: Journal) -> None:
-    """Stop if interval bounds or the plain rows alone prove that no point is feasible."""
+def reject_contradictions(problem: Problem, context: Context) -> None:
+    """Stop if interval bounds or the host rows alone prove that no point is feasible."""
     model, margin = problem.model, tolerances.CONTRADICTION
-    low, high = interval_bounds(problem.network, model.lower, model.upper)[-1]
-    first = 1 + model.n_residuals
-    floor, ceiling = model.row_lower, model.row_upper
-    missed = np.maximum(np.maximum(floor - high[first:], low[first:] - ceiling), floor - ceiling)
+    signals = interval_bounds(problem.network, model.lower, model.upper)[-1]
+    low, high = (side[model.layout.rows] for side in signals)
+    row_lower, row_upper = model.row_lower, model.row_upper
+    missed = np.maximum(np.maximum(row_lower - high, low - row_upper), row_lower - row_upper)
     if missed.max(initial=0) > margin:
         raise Contradiction(int(missed.argmax()))
-    program = plain_program(problem)
+    program = host_program(problem)
     # One row within reach of the bounds can be met, unless integers step over it.
     if program.rows.nnz and (len(program.row_lower) > 1 or model.integer.any()):
         widened = replace(
             program, row_lower=program.row_lower - margin, row_upper=program.row_upper + margin
         )
-        found = solve_mixed(widened, model.integer, journal, nodes=QUICK_NODES)
+        found = solve_mixed(widened, model.integer, context, nodes=QUICK_NODES)
         if found.status is Status.INFEASIBLE:
             raise Stop(Reason.INFEASIBLE, "the rows that involve no network contradict each other")
 
 
-def nearest_point(problem: Problem, z: Array, journal: Journal) -> Array:
-    """The projection of z onto the plain rows, or z if there is none."""
-    program, z = plain_program(problem), problem.clip(z)
+def nearest_point(problem: Problem, z: Array, context: Context) -> Array:
+    """The projection of z onto the host rows, or z if there is none."""
+    program, z = host_program(problem), problem.clip(z)
     if program.slack(z).min(initial=0) >= 0:
         return z
     distance = Affine(sparse.eye_array(len(z), format="csr"), -z)
-    found = ConvexSolver(replace(program, squares=distance), journal).solve(program.cost)
+    found = ConvexSolver(replace(program, squares=distance), context).solve(program.cost)
     return problem.clip(found.x) if found.status is Status.OPTIMAL else z

@@ -10,7 +10,9 @@ from omlt_dca.engine.backends.program import Status
 from omlt_dca.engine.local.condensed import Condensed
 from omlt_dca.engine.local.regions import walk
 from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.engine.runtime.events import Candidate, Journal, Reason, Stop
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import Candidate
+from omlt_dca.engine.runtime.limits import Reason, Stop
 from omlt_dca.network.graph import Array
 
 # A node limit keeps one hard region from taking the whole budget, and is the same on any machine.
@@ -20,33 +22,33 @@ MOST_SWAPS = 1000
 
 
 def improve_integers(
-    problem: Problem, z: Array, found: Candidate | None, journal: Journal, solved: set[bytes]
+    problem: Problem, z: Array, found: Candidate | None, context: Context, solved: set[bytes]
 ) -> Candidate | None:
     """Alternate the MILP within a region and the walk with the integers held, while that gains."""
     integer = problem.model.integer
     while True:
-        if found and (moved := _step_across_regions(problem, found, journal)) is not None:
-            better = walk(problem, moved, journal, solved)
+        if found and (moved := _step_across_regions(problem, found, context)) is not None:
+            better = walk(problem, moved, context, solved)
             found = better if better and better.cost < found.cost else found
         z = z if found is None else found.z
         region = Condensed(problem, problem.neuron_inputs(z) > 0).program
         start = None if found is None else z
-        best = solve_mixed(region, integer, journal, start, nodes=REGION_NODES)
+        best = solve_mixed(region, integer, context, start, nodes=REGION_NODES)
         if best.status is Status.UNBOUNDED:
             raise Stop(Reason.UNBOUNDED)
         if best.x is None:
             return found
         if found and region.value(best.x) >= region.value(z) - tolerances.RESIDUAL:
             found = replace(found, best_integers=best.status is Status.OPTIMAL)
-            journal.record(found)
+            context.log.record(found)
             return found
-        better = walk(problem, np.where(integer, np.rint(best.x), best.x), journal, solved)
+        better = walk(problem, np.where(integer, np.rint(best.x), best.x), context, solved)
         if better is None or (found and better.cost >= found.cost - tolerances.GAIN):
             return found
         found = better
 
 
-def _step_across_regions(problem: Problem, found: Candidate, journal: Journal) -> Array | None:
+def _step_across_regions(problem: Problem, found: Candidate, context: Context) -> Array | None:
     """Move one integer input by 1, or two in opposite ways, while the true network gains.
 
     Such a step mostly leaves the region, so the MILP within it cannot take it.
@@ -55,7 +57,7 @@ def _step_across_regions(problem: Problem, found: Candidate, journal: Journal) -
     inputs = inputs[problem.model.integer[inputs]]
     z, cost, rng = found.z, found.cost, np.random.default_rng(0)
     while len(inputs):
-        journal.check()
+        context.limits.check()
         # -1 stands for no variable, and lands in a spare last row.
         ups = np.r_[-1, inputs[z[inputs] < problem.model.upper[inputs]]]
         downs = np.r_[-1, inputs[z[inputs] > problem.model.lower[inputs]]]

@@ -5,14 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from omlt_dca.engine.local.condensed import Iterate
+from omlt_dca.engine.local.settings import PAPER
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.network.graph import Array
-
-# A neuron nearer to its kink than this share of its own spread counts as on it. Dividing by such
-# a margin would blow the threshold up, and the share is free of the weights' and the cost's units.
-NEAR_KINK = 0.1
-# The threshold can be 0. This is the floor, in scaled cost for each squared spread of a neuron.
-LEAST_PENALTY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -45,9 +40,9 @@ def rho_unit(problem: Problem) -> float:
 def threshold(problem: Problem, region: Iterate) -> float:
     """rho_bar: the least rho at which a region's solution is stationary for the penalised problem.
 
-    Off its kink, a neuron's price is the multiplier of whichever of y and v is 0, and |a| is the
-    other of the two.
+    Off its kink, a neuron's reduced cost is the multiplier of whichever of y and v is 0, and |a|
+    is the other of the two.
     """
-    clear = abs(region.a) > NEAR_KINK
-    ratios = -region.prices[clear] / abs(region.a[clear]) / problem.neuron_units[clear] ** 2
+    clear = abs(region.a) > PAPER.near_kink
+    ratios = -region.surplus_costs[clear] / abs(region.a[clear]) / problem.neuron_units[clear] ** 2
     return float(ratios.max(initial=0)) * problem.units.cost

@@ -1,8 +1,9 @@
 """The exact finish: walk from linear region to linear region, and certify where it ends.
 
-Within one activation pattern the problem is convex. At its solution, a neuron on its kink with a
-negative price gains from the other sign, so it flips. When none is left, the multipliers of y and
-v at every kink are non-negative: the point is strongly stationary, and so a local minimum.
+Within one activation pattern the problem is convex. At its solution, a neuron on its kink whose
+surplus has a negative reduced cost gains from the other sign, so it flips. When none is left, the
+multipliers of y and v at every kink are non-negative: the point is strongly stationary, and so a
+local minimum.
 """
 
 import hashlib
@@ -15,24 +16,19 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.program import Status
 from omlt_dca.engine.local.condensed import NONE, Iterate
 from omlt_dca.engine.local.dca import is_complementary, offer
+from omlt_dca.engine.local.settings import REGIONS
 from omlt_dca.engine.local.subproblem import Subproblem
 from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.engine.runtime.events import Candidate, Grade, Journal, Reason, Step, Stop
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import Candidate, Grade, Step
+from omlt_dca.engine.runtime.limits import Reason, Stop
 from omlt_dca.network.graph import Array
-
-# Ties can cycle. After this many flips without a gain, the vertex is examined instead.
-MOST_STALLS = 3
-# The regions that meet at a degenerate vertex can be exponentially many.
-MOST_BRANCHES = 64
-# A long walk zigzags down a valley, whose direction shows over this many regions.
-TRAIL = 4
-LEAPS = 2.0 ** np.arange(-2, 5)
 
 
 def walk(
     problem: Problem,
     z: Array,
-    journal: Journal,
+    context: Context,
     solved: set[bytes] | None = None,
     rho: float | None = None,
 ) -> Candidate | None:
@@ -41,34 +37,37 @@ def walk(
     The walk ends early in a region that is in `solved`, and adds its own regions to that set.
     With `rho`, each region is recorded as an iteration.
     """
-    subproblem = Subproblem(problem, journal, z)
+    subproblem = Subproblem(problem, context, z)
     found = subproblem.restricted()
     if found is Status.INFEASIBLE:
         found = _find_feasible_region(subproblem)
     best, least, stalls, path = None, np.inf, 0, set()
-    trail: deque[Array] = deque(maxlen=TRAIL)
+    trail: deque[Array] = deque(maxlen=REGIONS.trail)
     try:
         while isinstance(found, Iterate):
             if rho is not None:
-                journal.record(Step("region", found.z, found.cost, found.cost, 0.0, rho))
-            best = offer(problem, journal, found.z) or best
-            path.add(key := _name(subproblem))
+                context.log.record(Step("region", found.z, found.cost, found.cost, 0.0, rho))
+            best = offer(problem, context, found.z) or best
+            path.add(key := _region_key(subproblem))
             if solved and key in solved:
                 return best
             flips = _flips(problem, found)
             if not flips.any():
-                return _graded(problem, journal, found, Grade.STRONGLY_STATIONARY) or best
+                return _graded(problem, context, found, Grade.STRONGLY_STATIONARY) or best
             trail.append(found.z)
-            if len(trail) == TRAIL and (ahead := _leap(problem, trail[0], found)) is not None:
+            if (
+                len(trail) == REGIONS.trail
+                and (ahead := _extrapolate(problem, trail[0], found)) is not None
+            ):
                 subproblem.move_to(ahead)
-            elif stalls < MOST_STALLS:
+            elif stalls < REGIONS.most_stalls:
                 subproblem.pattern = subproblem.pattern ^ flips
             elif (grade := _examine(subproblem, found)) is not None:
-                return _graded(problem, journal, found, grade) or best
+                return _graded(problem, context, found, grade) or best
             least, found = min(least, found.cost), subproblem.restricted()
             if isinstance(found, Iterate) and found.cost < least - tolerances.GAIN:
                 stalls = 0
-            elif (stalls := stalls + 1) > 2 * MOST_STALLS:
+            elif (stalls := stalls + 1) > 2 * REGIONS.most_stalls:
                 return best
     finally:
         if solved is not None:
@@ -78,9 +77,11 @@ def walk(
     return best
 
 
-def _leap(problem: Problem, earlier: Array, found: Iterate) -> Array | None:
+def _extrapolate(problem: Problem, earlier: Array, found: Iterate) -> Array | None:
     """A better feasible point further along the walk's direction, if there is one."""
-    points = problem.clip(found.z[:, None] + np.outer(found.z - earlier, LEAPS))
+    points = problem.clip(
+        found.z[:, None] + np.outer(found.z - earlier, 2.0 ** np.arange(*REGIONS.line_search))
+    )
     costs, violations = problem.evaluate(points)
     costs[~(violations <= tolerances.SOLVER)] = np.inf
     return points[:, costs.argmin()] if costs.min() < found.cost - tolerances.RESIDUAL else None
@@ -89,7 +90,7 @@ def _leap(problem: Problem, earlier: Array, found: Iterate) -> Array | None:
 def _find_feasible_region(subproblem: Subproblem) -> Iterate | Status:
     """The elastic phase: the same walk, on the amount by which the rows are missed."""
     least, stalls = np.inf, 0
-    while stalls <= MOST_STALLS:
+    while stalls <= REGIONS.most_stalls:
         found = subproblem.restricted(elastic=True)
         if not isinstance(found, Iterate):
             break
@@ -106,7 +107,7 @@ def _find_feasible_region(subproblem: Subproblem) -> Iterate | Status:
 
 def _flips(problem: Problem, found: Iterate) -> Array:
     flips = problem.unstable & (abs(found.a) <= tolerances.KINK)
-    return flips & (found.prices < -tolerances.PRICE)
+    return flips & (found.surplus_costs < -tolerances.PRICE)
 
 
 def _kinks(problem: Problem, found: Iterate) -> Array:
@@ -130,7 +131,7 @@ def _examine(subproblem: Subproblem, vertex: Iterate) -> Grade | None:
     whether *any* multipliers make the point strongly stationary.
     """
     stack = [(subproblem.pattern, _kinks(subproblem.problem, vertex))]
-    for branches in range(MOST_BRANCHES):
+    for branches in range(REGIONS.most_branches):
         (subproblem.pattern, undecided), subproblem.relaxed = stack.pop(), NONE
         found = subproblem.priced(undecided)
         if not isinstance(found, Iterate):
@@ -149,9 +150,9 @@ def _examine(subproblem: Subproblem, vertex: Iterate) -> Grade | None:
     return Grade.DEGENERATE
 
 
-def _graded(problem: Problem, journal: Journal, found: Iterate, grade: Grade) -> Candidate | None:
+def _graded(problem: Problem, context: Context, found: Iterate, grade: Grade) -> Candidate | None:
     """The certificate is about the region's map, so the true network must agree with it."""
-    candidate = offer(problem, Journal(), found.z)
+    candidate = offer(problem, context.aside(), found.z)
     if candidate is None or abs(candidate.cost - found.cost) > tolerances.RESIDUAL * (
         1 + abs(found.cost)
     ):
@@ -159,10 +160,10 @@ def _graded(problem: Problem, journal: Journal, found: Iterate, grade: Grade) ->
     candidate = replace(
         candidate, grade=grade, multipliers=found.multipliers, reduced=found.reduced
     )
-    journal.record(candidate)
+    context.log.record(candidate)
     return candidate
 
 
-def _name(subproblem: Subproblem) -> bytes:
-    whole = np.rint(subproblem.z[subproblem.problem.model.integer]).astype(int)
-    return hashlib.blake2b(subproblem.pattern.tobytes() + whole.tobytes(), digest_size=12).digest()
+def _region_key(subproblem: Subproblem) -> bytes:
+    values = np.rint(subproblem.z[subproblem.problem.model.integer]).astype(int)
+    return hashlib.blake2b(subproblem.pattern.tobytes() + values.tobytes(), digest_size=12).digest()

@@ -8,12 +8,10 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.convex import ConvexSolver
 from omlt_dca.engine.backends.program import Status
 from omlt_dca.engine.local.condensed import NONE, Condensed, Iterate
+from omlt_dca.engine.local.settings import DCA
 from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.engine.runtime.events import Journal
+from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.graph import Array
-
-# Relaxing a few neurons often satisfies the rest, and each one is a variable more.
-RELAX_AT_ONCE = 20
 
 
 class Subproblem:
@@ -22,8 +20,8 @@ class Subproblem:
     Integer variables stay at their values in `z`.
     """
 
-    def __init__(self, problem: Problem, journal: Journal, z: Array) -> None:
-        self.problem, self.journal, self.held = problem, journal, problem.model.integer
+    def __init__(self, problem: Problem, context: Context, z: Array) -> None:
+        self.problem, self.context, self.held = problem, context, problem.model.integer
         self.last: Iterate | None = None
         self.built: tuple[Condensed, ConvexSolver] | None = None
         self.move_to(z)
@@ -56,19 +54,21 @@ class Subproblem:
         elastic: bool = False,
         rounds: float = np.inf,
     ) -> Iterate | Status:
-        """Solve, relax the `allowed` neurons with a negative price, and so on until none is."""
+        """Solve, relax the `allowed` neurons whose reduced cost is negative, and repeat."""
         while True:
             found = self.restricted(anchor, rho, elastic)
             if not isinstance(found, Iterate) or (elastic and found.cost <= tolerances.SOLVER):
                 return found
-            wanted = allowed & (found.prices < -tolerances.PRICE)
+            wanted = allowed & (found.surplus_costs < -tolerances.PRICE)
             wanted[self.relaxed] = False
             rounds -= 1
             if not wanted.any() or rounds <= 0:
                 return found
             eager = np.flatnonzero(wanted)
-            count = max(RELAX_AT_ONCE, len(self.relaxed), len(self.z) // 4)
-            self.relaxed = np.union1d(self.relaxed, eager[np.argsort(found.prices[eager])[:count]])
+            count = max(DCA.relax_at_once, len(self.relaxed), len(self.z) // 4)
+            self.relaxed = np.union1d(
+                self.relaxed, eager[np.argsort(found.surplus_costs[eager])[:count]]
+            )
 
     def restricted(
         self, anchor: Array | None = None, rho: Array | None = None, elastic: bool = False
@@ -94,5 +94,5 @@ class Subproblem:
         if rho is None:  # nothing else bounds a surplus, and only its direction matters
             program.upper[n : condensed.width] = np.inf if elastic else 1
         guess = condensed.guess(self.z, self.last)
-        self.built = condensed, ConvexSolver(program, self.journal, guess)
+        self.built = condensed, ConvexSolver(program, self.context, guess)
         return self.built

@@ -19,11 +19,11 @@ IDLE_BOUNDS = 100
 
 def implied_box(model: Model) -> tuple[Array, Array]:
     """Bounds that every point satisfying the network-free rows obeys."""
-    plain = model.rows.rows(model.plain_rows)
-    entries = plain.matrix.tocoo()
+    host = model.rows.rows(model.host_rows)
+    entries = host.matrix.tocoo()
     row, column, weight = entries.row, entries.col, entries.data
-    floor = (model.row_lower[model.plain_rows] - plain.offset)[row]
-    ceiling = (model.row_upper[model.plain_rows] - plain.offset)[row]
+    floor = (model.row_lower[model.host_rows] - host.offset)[row]
+    ceiling = (model.row_upper[model.host_rows] - host.offset)[row]
     lower, upper = model.lower.copy(), model.upper.copy()
     for _ in range(PROPAGATION_ROUNDS if len(row) else 0):
         ends = np.array([weight * lower[column], weight * upper[column]])
@@ -33,11 +33,13 @@ def implied_box(model: Model) -> tuple[Array, Array]:
         np.minimum.at(upper, column, np.where(weight > 0, most, least))
         if (lower > upper).any():  # contradictory rows, which the LP over them will prove
             return model.lower, model.upper
-    lower, upper = whole_bounds(lower, upper, model.integer, tolerances.CONTRADICTION)
+    lower, upper = integral_bounds(lower, upper, model.integer, tolerances.CONTRADICTION)
     return (model.lower, model.upper) if (lower > upper).any() else (lower, upper)
 
 
-def whole_bounds(lower: Array, upper: Array, integer: Array, margin: float) -> tuple[Array, Array]:
+def integral_bounds(
+    lower: Array, upper: Array, integer: Array, margin: float
+) -> tuple[Array, Array]:
     """Integer variables' bounds rounded inwards, but not past a whole number within `margin`."""
     return (
         np.where(integer, np.ceil(lower - margin), lower),

@@ -1,9 +1,9 @@
 """The user's model as arrays: variables, networks on them, and linear functions of both.
 
 The *columns* are the variables z, followed by every layer's output in each network. The *signals*
-are affine in the columns: first the linear cost, then the residuals r, then the rows.
+are affine in the columns: the linear cost, the residuals r and the rows (see `SignalLayout`).
 
-    minimise  signal[0] + |r|^2 / 2    subject to  row_lower <= rows <= row_upper,  bounds on z
+    minimise  cost + |r|^2 / 2    subject to  row_lower <= rows <= row_upper,  bounds on z
 """
 
 from dataclasses import dataclass
@@ -18,10 +18,35 @@ from omlt_dca.network.graph import Array, Network
 
 @dataclass(frozen=True)
 class Placement:
-    """A piecewise-linear network whose inputs are the distinct variables `inputs`."""
+    """A network whose inputs are the distinct variables `inputs`."""
 
     network: Network
     inputs: Array
+
+
+@dataclass(frozen=True)
+class SignalLayout:
+    """Where each part lies in a vector of signals, or in the first axis of a batch of them."""
+
+    n_residuals: int
+    cost = 0  # its linear part
+
+    @property
+    def residuals(self) -> slice:
+        return slice(1, self.rows.start)
+
+    @property
+    def objective(self) -> slice:
+        """The linear cost and the residuals together."""
+        return slice(0, self.rows.start)
+
+    @property
+    def rows(self) -> slice:
+        return slice(1 + self.n_residuals, None)
+
+    def lagrangian_seed(self, signals: Array, multipliers: Array) -> Array:
+        """The gradient of ``cost - multipliers' rows`` by the signals, at one point."""
+        return np.concatenate([[1.0], signals[self.residuals], -multipliers])
 
 
 @dataclass(frozen=True)
@@ -44,11 +69,24 @@ class Model:
         return int(self.signals.matrix.shape[1])
 
     @cached_property
-    def rows(self) -> Affine:
-        return self.signals.rows(slice(1 + self.n_residuals, None))
+    def layout(self) -> SignalLayout:
+        return SignalLayout(self.n_residuals)
 
     @cached_property
-    def plain_rows(self) -> Array:
+    def linear_cost(self) -> Array:
+        """The cost's weight on each column."""
+        return self.signals.matrix[[self.layout.cost]].toarray()[0]
+
+    @cached_property
+    def residuals(self) -> Affine:
+        return self.signals.rows(self.layout.residuals)
+
+    @cached_property
+    def rows(self) -> Affine:
+        return self.signals.rows(self.layout.rows)
+
+    @cached_property
+    def host_rows(self) -> Array:
         """A mask of the rows that involve no network."""
         return np.diff(self.rows.matrix[:, self.n_variables :].indptr) == 0
 
@@ -78,9 +116,9 @@ class Model:
 
     def cost(self, signals: Array) -> Array:
         """The cost from the signals of one point or of a batch."""
-        return signals[0] + 0.5 * np.square(signals[1 : 1 + self.n_residuals]).sum(axis=0)
+        return signals[self.layout.cost] + np.square(signals[self.layout.residuals]).sum(axis=0) / 2
 
     def violations(self, signals: Array) -> Array:
         """By how much each row is missed, from the signals of one point or of a batch."""
-        rows = signals[1 + self.n_residuals :].T
+        rows = signals[self.layout.rows].T
         return np.maximum(np.maximum(self.row_lower - rows, rows - self.row_upper), 0).T

@@ -1,7 +1,7 @@
 """Find an order in which equalities *define* variables, so that a model can be simulated.
 
 In a chain of time steps, ``state[t + 1] == output[t]`` needs no search: it can be computed.
-The variables that nothing defines are *free*, and they are all that the scout has to move.
+The variables that nothing defines are *free*, and they are all that a search has to move.
 """
 
 from dataclasses import dataclass, field

@@ -49,7 +49,7 @@ class Problem:
     def clip(self, z: Array) -> Array:
         return np.clip(z.T, self.model.lower, self.model.upper).T
 
-    def is_whole(self, z: Array) -> bool:
+    def is_integral(self, z: Array) -> bool:
         values = z[self.model.integer]
         return bool((abs(values - np.rint(values)) <= tolerances.INTEGER).all())
 
@@ -63,7 +63,7 @@ class Problem:
 
     @property
     def has_cost(self) -> bool:
-        return bool(self.model.signals.matrix.indptr[1 + self.model.n_residuals])
+        return bool(self.model.signals.matrix.indptr[self.model.layout.objective.stop])
 
 
 def prepare(original: Model, start: Array, *, every_neuron: bool = False) -> Problem:

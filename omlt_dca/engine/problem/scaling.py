@@ -62,7 +62,7 @@ def scale(model: Model, low: Array, high: Array, samples: Array) -> tuple[Model,
     matrix.eliminate_zeros()
     offset = model.signals.offset + model.signals.matrix[:, : len(shift)] @ shift
     norms = np.sqrt(squared_row_norms(matrix))
-    residuals, rows = slice(1, 1 + model.n_residuals), slice(1 + model.n_residuals, None)
+    residuals, rows = model.layout.residuals, model.layout.rows
     cost_unit = float(norms[0] + np.linalg.norm(norms[residuals]) ** 2 / max(model.n_residuals, 1))
     cost_unit = cost_unit or 1.0
     constant_size = abs(model.rows.matrix[:, : len(shift)]) @ abs(shift) + abs(model.rows.offset)

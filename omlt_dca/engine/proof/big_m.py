@@ -49,28 +49,28 @@ def _solve_node(
     goal: Goal, node: Relaxation, nodes: int | None, on_bound: Callable[[float], None]
 ) -> MixedSolution:
     """The result's bound is on the true cost."""
-    model, program, ledger = goal.problem.model, node.with_binaries(), goal.ledger
+    model, program, context = goal.problem.model, node.with_binaries(), goal.context
     integer = np.arange(len(program.cost)) >= len(node.program.cost)
     integer[: model.n_variables] = model.integer
     shift = node.offset - MIP_TOLERANCE
-    ledger.check()
+    context.limits.check()
     if goal.seeking:  # the slack spans less than this gap, so the first point ends the MILP
-        found = solve_mixed(program, integer, ledger, gap=2.0, nodes=nodes)
+        found = solve_mixed(program, integer, context, gap=2.0, nodes=nodes)
         bound = np.inf if found.status is Status.INFEASIBLE else -np.inf
     else:
         cutoff = goal.cutoff - shift + 2 * tolerances.GAIN
         found = solve_mixed(
-            program, integer, ledger, cutoff=cutoff, on_bound=lambda b: on_bound(b + shift)
+            program, integer, context, cutoff=cutoff, on_bound=lambda b: on_bound(b + shift)
         )
         on_bound(bound := min(found.bound, cutoff) + shift)
     x = found.x
     if found.status is Status.UNBOUNDED and not (node.undecided & ~node.bounded).any():
         # The node is exact, so the walk from a far point in it finds the ray.
         far = replace(program, lower=program.lower.clip(-FAR), upper=program.upper.clip(max=FAR))
-        x = solve_mixed(far, integer, ledger).x
+        x = solve_mixed(far, integer, context).x
     if x is not None:
         goal.descend(x[: model.n_variables])
-    ledger.check()
+    context.limits.check()
     return MixedSolution(found.status, found.x, bound)
 
 

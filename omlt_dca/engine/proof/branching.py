@@ -102,12 +102,12 @@ class Brancher:
         return True
 
     def _solve(self, zeros: tuple[int, ...], inherited: float, removed: float) -> Bound:
-        self.goal.ledger.check()
+        self.goal.context.limits.check()
         self.nodes += 1
         upper = self.upper.copy()
         upper[list(zeros)] = 0
         self.lp.set_upper(upper)
-        found = self.lp.solve(self.goal.ledger.remaining())
+        found = self.lp.solve(self.goal.context.limits.remaining())
         bound = found.value + self.relaxation.offset
         if removed and np.isfinite(inherited):
             gain = bound - inherited if np.isfinite(bound) else self.goal.cutoff - inherited

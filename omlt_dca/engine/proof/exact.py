@@ -16,8 +16,8 @@ FEW_NEURONS = 10
 
 
 @dataclass(frozen=True)
-class Limits:
-    """Limits on work, which are the same on any machine."""
+class WorkLimits:
+    """WorkLimits on work, which are the same on any machine."""
 
     boxes: float = np.inf
     neurons: float = np.inf  # of unknown sign in an exact solve
@@ -26,7 +26,7 @@ class Limits:
 
 
 def solve_exactly(
-    goal: Goal, box: Box, limits: Limits, on_bound: Callable[[float], None] = lambda bound: None
+    goal: Goal, box: Box, limits: WorkLimits, on_bound: Callable[[float], None] = lambda bound: None
 ) -> float:
     """A bound on the box, which reaches the cut-off if nothing there lies below it."""
     bound = _solve(goal, relax(goal, box, goal.margin), limits, on_bound)
@@ -37,7 +37,7 @@ def solve_exactly(
 
 
 def _solve(
-    goal: Goal, relaxation: Relaxation, limits: Limits, on_bound: Callable[[float], None]
+    goal: Goal, relaxation: Relaxation, limits: WorkLimits, on_bound: Callable[[float], None]
 ) -> float:
     undecided, bound = relaxation.undecided.sum(), -np.inf
     if undecided > limits.neurons:

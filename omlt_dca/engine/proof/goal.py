@@ -1,4 +1,4 @@
-"""What a proof has to show, and how it tells the ledger.
+"""What a proof has to show, and how it reports a bound.
 
 A proof shows that no point lies below a *cut-off*. Until a feasible point is known it is *seeking*:
 the quantity to bound is the amount by which the rows are missed. After that it is the cost.
@@ -10,7 +10,9 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.local.dca import offer
 from omlt_dca.engine.local.regions import walk
 from omlt_dca.engine.local.rounding import Rounder
-from omlt_dca.engine.runtime.incumbents import Ledger
+from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.incumbents import IncumbentPool
 from omlt_dca.network.bounds import ROUNDING
 from omlt_dca.network.graph import Array
 
@@ -23,46 +25,48 @@ AIM = 0.99
 class Goal:
     """With `rel_gap` None it seeks a feasible point, and otherwise a bound on the cost."""
 
-    def __init__(self, ledger: Ledger, rel_gap: float | None = None) -> None:
-        self.problem, self.ledger, self.rel_gap = ledger.problem, ledger, rel_gap
+    def __init__(
+        self, problem: Problem, context: Context, pool: IncumbentPool, rel_gap: float | None = None
+    ) -> None:
+        self.problem, self.context, self.pool, self.rel_gap = problem, context, pool, rel_gap
         self.seeking = rel_gap is None
         # Rows count as met within this, so that rounding excludes no feasible point.
         self.margin = tolerances.CONTRADICTION if self.seeking else tolerances.SOLVER
         self._cutoff = 0.0 if self.seeking else np.inf
-        self._rounder = Rounder(self.problem, ledger)
+        self._rounder = Rounder(self.problem, context)
 
     @property
     def cutoff(self) -> float:
         """It never rises, so whatever was once excluded stays excluded."""
-        if not self.seeking and self.ledger.best:
+        if not self.seeking and self.pool.best:
             gap = max(AIM * self._asked_gap(), self._least_gap() / 2)
-            self._cutoff = min(self._cutoff, self.ledger.cost - gap)
+            self._cutoff = min(self._cutoff, self.pool.cost - gap)
         return self._cutoff
 
     @property
     def met(self) -> bool:
-        return self.ledger.best is not None if self.seeking else self.ledger.gap_closed
+        return self.pool.best is not None if self.seeking else self.pool.gap_closed
 
     def report(self, bound: float) -> None:
         """Take a bound that holds for all points below the cut-off."""
         if self.seeking:
             return
-        ledger = self.ledger
-        ledger.bound = max(ledger.bound, float(min(bound, self.cutoff)))
-        if ledger.best:
+        pool = self.pool
+        pool.raise_bound(float(min(bound, self.cutoff)))
+        if pool.best:
             allowed = max(self._asked_gap(), self._least_gap())
-            ledger.gap_closed = bool(ledger.cost - ledger.bound <= allowed)
+            pool.raise_bound(pool.bound, bool(pool.cost - pool.bound <= allowed))
 
     def descend(self, z: Array) -> None:
         """Turn a promising point into a verified and certified one, if that can be done."""
         z = self._rounder(self.problem.clip(z))
-        offer(self.problem, self.ledger, z)
-        walk(self.problem, z, self.ledger)
+        offer(self.problem, self.context, z)
+        walk(self.problem, z, self.context)
 
     def _asked_gap(self) -> float:
         units = self.problem.units
         # Beyond 1, a better point could be allowed a smaller gap than was already given away.
-        return min(self.rel_gap or 0, 1) * abs(units.objective(self.ledger.cost)) / units.cost
+        return min(self.rel_gap or 0, 1) * abs(units.objective(self.pool.cost)) / units.cost
 
     def _least_gap(self) -> float:
-        return LEAST_GAP + 100 * ROUNDING * abs(self.ledger.cost)
+        return LEAST_GAP + 100 * ROUNDING * abs(self.pool.cost)

@@ -6,47 +6,54 @@ from dataclasses import replace
 import numpy as np
 
 from omlt_dca.engine.local.dca import offer
+from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.engine.runtime.events import Reason, Stop
-from omlt_dca.engine.runtime.incumbents import Ledger
-from omlt_dca.engine.search.rounds import Searcher
-from omlt_dca.engine.settings import Settings
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import StartsTried
+from omlt_dca.engine.runtime.incumbents import IncumbentPool
+from omlt_dca.engine.runtime.limits import Reason, Stop
+from omlt_dca.engine.search.gradient_route import GradientRoute
 from omlt_dca.network.graph import Array
 
-Search = Callable[[Problem, Settings, Array, Ledger], None]
+Search = Callable[[Problem, Options, Array, Context, IncumbentPool], None]
 
 # The search's share of a time limit.
 SEARCH_SHARE = 0.25
 # Up to this many neurons, the proof finds a missed optimum sooner than a full search would.
 SMALL_NETWORK, FEW_STARTS = 400, 16
-# With no more variables than this as well, the whole proof takes less time than scouting.
+# With no more variables than this as well, the whole proof takes less time than a gradient search.
 FEW_VARIABLES = 4
 
 
-def search_briefly(ledger: Ledger, settings: Settings, start: Array, search: Search) -> None:
-    problem, deadline, out_of_time = ledger.problem, ledger.deadline, False
-    if settings.starts is None and settings.method != "paper":
+def search_briefly(
+    problem: Problem,
+    options: Options,
+    start: Array,
+    context: Context,
+    pool: IncumbentPool,
+    search: Search,
+) -> None:
+    out_of_time = False
+    if options.starts is None and options.method != "paper":
         small = problem.unstable.sum() <= SMALL_NETWORK
         if small and problem.model.n_variables <= FEW_VARIABLES and not problem.model.integer.any():
             search = _descend_once
         elif small or not problem.has_cost:
-            settings = replace(settings, starts=FEW_STARTS)
-    if np.isfinite(deadline):
-        ledger.deadline -= (1 - SEARCH_SHARE) * max(ledger.remaining(), 0)
+            options = replace(options, starts=FEW_STARTS)
     try:
-        search(problem, settings, start, ledger)
+        search(problem, options, start, context.share(SEARCH_SHARE), pool)
     except Stop as stop:
         if stop.reason is not Reason.TIME_LIMIT:
             raise
         out_of_time = True
-    finally:
-        ledger.deadline = deadline
-    if out_of_time and ledger.best is None and problem.model.plain_rows.all():
-        search(problem, settings, start, ledger)  # a point is worth more than any bound
+    if out_of_time and pool.best is None and problem.model.host_rows.all():
+        search(problem, options, start, context, pool)  # a point is worth more than any bound
 
 
-def _descend_once(problem: Problem, settings: Settings, start: Array, ledger: Ledger) -> None:
+def _descend_once(
+    problem: Problem, options: Options, start: Array, context: Context, pool: IncumbentPool
+) -> None:
     z = problem.clip(np.where(np.isnan(start), np.mean(problem.working, axis=0), start))
-    ledger.starts += 1
-    offer(problem, ledger, z)
-    Searcher(problem, settings).descend(z, ledger, set())
+    context.log.record(StartsTried(1))
+    offer(problem, context, z)
+    GradientRoute(problem, options).descend(z, context, set())

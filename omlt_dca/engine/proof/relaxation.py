@@ -91,7 +91,7 @@ def _neuron_bounds(goal: Goal, box: Box) -> Box:
     low, high = neuron_intervals(network, box)
 
     def least(slopes: Array, levels: Array, boxes: Array) -> Array:
-        goal.ledger.check()
+        goal.context.limits.check()
         return levels - abs(slopes).sum(axis=1)
 
     if np.isfinite(box).all():
@@ -121,7 +121,7 @@ def relax(goal: Goal, box: Box, margin: float) -> Relaxation:
     )
     floor, ceiling = model.row_lower - levels[first:], model.row_upper - levels[first:]
     if goal.seeking:
-        program = _elastic(program, matrix[first:], floor, ceiling, model.plain_rows, margin)
+        program = _elastic(program, matrix[first:], floor, ceiling, model.host_rows, margin)
         return Relaxation(program, -margin, neurons, y, v)
     program = _with_rows(program, matrix[first:], floor - margin, ceiling + margin)
     return Relaxation(program, float(levels[0]), neurons, y, v)

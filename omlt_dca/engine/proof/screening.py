@@ -36,7 +36,7 @@ class Screen:
         self.seeds = np.zeros((len(sides), goal.problem.network.n_outputs))
         signs = np.where(sides < len(model.row_lower), -1, 1)
         self.seeds[np.arange(len(sides)), 1 + model.n_residuals + rows] = signs
-        self.limits, self.plain = limits[sides] + goal.margin, model.plain_rows[rows]
+        self.limits, self.plain = limits[sides] + goal.margin, model.host_rows[rows]
         plain = model.rows.rows(rows[self.plain])
         slopes = plain.matrix[:, : model.n_variables].toarray()
         self.plain_cuts = signs[self.plain, None] * np.column_stack([slopes, plain.offset])
@@ -49,7 +49,7 @@ class Screen:
         known = _on_cubes(np.hstack([inherited[:, None], plain]), enclosure)
 
         def least(slopes: Array, levels: Array, boxes: Array) -> Array:
-            self.goal.ledger.check()
+            self.goal.context.limits.check()
             return known.least(slopes, levels, boxes)
 
         enclosure.tighten(least)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.problem.boxes import whole_bounds
-from omlt_dca.engine.proof.exact import Limits, solve_exactly
+from omlt_dca.engine.problem.boxes import integral_bounds
+from omlt_dca.engine.proof.exact import WorkLimits, solve_exactly
 from omlt_dca.engine.proof.frontier import Boxes, Frontier, joined
 from omlt_dca.engine.proof.goal import Goal
 from omlt_dca.engine.proof.relaxation import Box, neuron_intervals
@@ -25,7 +25,7 @@ FIRST_TRY = 500
 class Tree:
     """Bounds the whole box as it is made. `work` is counted in boxes."""
 
-    def __init__(self, goal: Goal, box: Box, limits: Limits) -> None:
+    def __init__(self, goal: Goal, box: Box, limits: WorkLimits) -> None:
         self.goal, self.limits, self.screen = goal, limits, Screen(goal)
         self.low, self.high = neuron_intervals(goal.problem.network, box)
         self._width = max(len(self.low), LEAST_WIDTH)
@@ -57,7 +57,7 @@ class Tree:
         while frontier.bound < goal.cutoff and not goal.met:
             if self.work >= most_work or frontier.size > self._most_open:
                 break
-            goal.ledger.check()
+            goal.context.limits.check()
             boxes = frontier.pop(batch)
             self._advance(boxes.take(boxes.bounds < goal.cutoff))
         left = [part.pop(part.size) for part in (frontier, self.stuck) if part.bound < goal.cutoff]
@@ -84,7 +84,9 @@ class Tree:
         self.work += len(low) + BATCH_COST
         self._try_points(verdict, enclosure.centre)
         lower, upper = np.fmax(boxes.lower, verdict.lower), np.fmin(boxes.upper, verdict.upper)
-        lower, upper = whole_bounds(lower, upper, problem.model.integer, tolerances.CONTRADICTION)
+        lower, upper = integral_bounds(
+            lower, upper, problem.model.integer, tolerances.CONTRADICTION
+        )
         # When seeking, a child may bound another row than its parent did.
         bounds = np.fmax(verdict.bounds, -np.inf if self.goal.seeking else boxes.bounds)
         undecided = ((low < 0) & (high > 0)).sum(axis=1)
@@ -98,8 +100,8 @@ class Tree:
         goal, problem = self.goal, self.goal.problem
         points = np.vstack([verdict.points, centres]).T
         costs, violations = problem.evaluate(points)
-        gains = (violations <= tolerances.FEASIBLE) & (costs < goal.ledger.cost - tolerances.GAIN)
-        if gains.any() and problem.is_whole(
+        gains = (violations <= tolerances.FEASIBLE) & (costs < goal.pool.cost - tolerances.GAIN)
+        if gains.any() and problem.is_integral(
             z := points[:, np.where(gains, costs, np.inf).argmin()]
         ):
             goal.descend(z)

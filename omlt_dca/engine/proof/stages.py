@@ -2,16 +2,18 @@
 
 import numpy as np
 
+from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.engine.proof.exact import Limits, solve_exactly
+from omlt_dca.engine.proof.exact import WorkLimits, solve_exactly
 from omlt_dca.engine.proof.goal import Goal
 from omlt_dca.engine.proof.incumbent import Search, search_briefly
 from omlt_dca.engine.proof.relaxation import Box, relax
 from omlt_dca.engine.proof.splitting import Tree
 from omlt_dca.engine.proof.tightening import Tightener
-from omlt_dca.engine.runtime.events import Reason, Stop
-from omlt_dca.engine.runtime.incumbents import Ledger
-from omlt_dca.engine.settings import Settings
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import Remark
+from omlt_dca.engine.runtime.incumbents import IncumbentPool
+from omlt_dca.engine.runtime.limits import Reason, Stop
 from omlt_dca.network.graph import Array
 
 # Splitting beats branching on neurons up to about this many variables and integer assignments.
@@ -24,7 +26,7 @@ MOST_ENTRIES = 2e7
 # Propagation treats the rows one by one, so with more of them an LP is the better first step.
 MOST_ROWS = 64
 # What a solve that was asked for no proof may spend, when it found no feasible point.
-BRIEF = Limits(boxes=2000, neurons=32, nodes=400, programs=32)
+BRIEF = WorkLimits(boxes=2000, neurons=32, nodes=400, programs=32)
 BRIEF_NEURONS, BRIEF_ENTRIES = 200, 1e5
 
 _INFEASIBLE = "bounds on the networks exclude every point that the rows allow"
@@ -41,37 +43,47 @@ _TOO_FINE = (
 )
 
 
-def prove(ledger: Ledger, settings: Settings, start: Array, search: Search) -> None:
+def prove(
+    problem: Problem,
+    options: Options,
+    start: Array,
+    context: Context,
+    pool: IncumbentPool,
+    search: Search,
+) -> None:
     """Search, then go on until the gap is closed or no point is left."""
-    problem = ledger.problem
-    if _can_propagate(problem, problem.box) and not problem.model.plain_rows.all():
-        with ledger.phase("proof"):
-            _reject(Tree(Goal(ledger), problem.box, Limits()).grow(0) is None, ledger)
-    search_briefly(ledger, settings, start, search)
-    with ledger.phase("proof"):
-        if ledger.best is None:
-            _reject(_exhaust(Goal(ledger), Limits()), ledger)
-        if ledger.best and not problem.has_cost:
-            ledger.bound, ledger.gap_closed = ledger.cost, True
-        elif ledger.best and _exhaust(goal := Goal(ledger, settings.rel_gap), Limits()):
+    if _can_propagate(problem, problem.box) and not problem.model.host_rows.all():
+        with context.log.phase("proof"):
+            _reject(
+                Tree(Goal(problem, context, pool), problem.box, WorkLimits()).grow(0) is None, pool
+            )
+    search_briefly(problem, options, start, context, pool, search)
+    with context.log.phase("proof"):
+        if pool.best is None:
+            _reject(_exhaust(Goal(problem, context, pool), WorkLimits()), pool)
+        if pool.best and not problem.has_cost:
+            pool.raise_bound(pool.cost, gap_closed=True)
+        elif pool.best and _exhaust(
+            goal := Goal(problem, context, pool, options.rel_gap), WorkLimits()
+        ):
             goal.report(np.inf)
-    if not ledger.gap_closed:
-        ledger.remarks.append(_obstacle(problem))
+    if not pool.gap_closed:
+        context.log.record(Remark(_obstacle(problem)))
 
 
-def settle_feasibility(ledger: Ledger) -> None:
+def settle_feasibility(problem: Problem, context: Context, pool: IncumbentPool) -> None:
     """After a search that found no point: find one or prove that there is none, if that is easy."""
-    if ledger.problem.unstable.sum() <= BRIEF_NEURONS and _entries(ledger.problem) <= BRIEF_ENTRIES:
-        with ledger.phase("proof"):
-            _reject(_exhaust(Goal(ledger), BRIEF), ledger)
+    if problem.unstable.sum() <= BRIEF_NEURONS and _entries(problem) <= BRIEF_ENTRIES:
+        with context.log.phase("proof"):
+            _reject(_exhaust(Goal(problem, context, pool), BRIEF), pool)
 
 
-def _reject(exhausted: bool, ledger: Ledger) -> None:
-    if exhausted and ledger.best is None:
+def _reject(exhausted: bool, pool: IncumbentPool) -> None:
+    if exhausted and pool.best is None:
         raise Stop(Reason.INFEASIBLE, _INFEASIBLE)
 
 
-def _exhaust(goal: Goal, limits: Limits) -> bool:
+def _exhaust(goal: Goal, limits: WorkLimits) -> bool:
     """Whether it was shown that no point lies below the cut-off."""
     problem = goal.problem
     box: Box = problem.box

@@ -26,7 +26,7 @@ class Tightener:
 
     def __init__(self, goal: Goal, relaxation: Relaxation) -> None:
         self.goal, self.relaxation = goal, relaxation
-        self._reserve = (1 - TIME_SHARE) * min(goal.ledger.remaining(), np.finfo(float).max)
+        self._reserve = (1 - TIME_SHARE) * min(goal.context.limits.remaining(), np.finfo(float).max)
         self._ended = False
         self._reached = np.zeros(len(relaxation.program.cost))  # by solutions of the current LP
 
@@ -81,7 +81,7 @@ class Tightener:
     def _tangent(self) -> tuple[Array, float]:
         """A linear function below the cost, which touches it at the best point."""
         program, offset = self.relaxation.program, self.relaxation.offset
-        if program.squares is None or (best := self.goal.ledger.best) is None:
+        if program.squares is None or (best := self.goal.pool.best) is None:
             return program.cost, offset
         signals = self.goal.problem.network.forward(best.candidate.z)
         r = signals[1 : 1 + len(program.squares.offset)]
@@ -98,8 +98,8 @@ class Tightener:
         )
 
     def _least(self, lp: BoundingLp, cost: Array) -> float:
-        self.goal.ledger.check()
-        seconds = self.goal.ledger.remaining() - self._reserve
+        self.goal.context.limits.check()
+        seconds = self.goal.context.limits.remaining() - self._reserve
         if self._ended or seconds <= 0:
             self._ended = True
             return -np.inf

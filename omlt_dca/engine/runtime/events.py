@@ -1,33 +1,18 @@
-"""What the engine reports as it works, and the clock that stops it."""
+"""What the stages report as they work.
+
+A stage returns its result. But a limit may end it at any moment, so whatever must outlive it is
+also recorded as an event: a feasible point, an iteration, a remark for the user.
+"""
 
 import enum
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TypeVar
 
 from omlt_dca.network.graph import Array
-
-
-class Reason(enum.Enum):
-    """Why a solve ended."""
-
-    FINISHED = enum.auto()
-    TIME_LIMIT = enum.auto()
-    ITERATION_LIMIT = enum.auto()
-    CALLBACK = enum.auto()
-    INTERRUPTED = enum.auto()
-    UNBOUNDED = enum.auto()
-    INFEASIBLE = enum.auto()  # and proven so
-
-
-class Stop(Exception):
-    """Ends the solve from any depth. What was found is in the journal."""
-
-    def __init__(self, reason: Reason, detail: str = "") -> None:
-        super().__init__(reason, detail)
-        self.reason, self.detail = reason, detail
 
 
 class Grade(enum.IntEnum):
@@ -41,13 +26,13 @@ class Grade(enum.IntEnum):
 
 @dataclass(frozen=True)
 class Candidate:
-    """A point that satisfies the rows on the true network. Certified ones have multipliers."""
+    """A scaled point that satisfies the rows on the true networks."""
 
     z: Array
     cost: float
     grade: Grade = Grade.FEASIBLE
-    multipliers: Array | None = None
-    reduced: Array | None = None
+    multipliers: Array | None = None  # of the rows, if a region's program ended here
+    reduced: Array | None = None  # costs of the variables, likewise
     best_integers: bool = False  # no other integer values do better within the point's region
 
     @property
@@ -67,29 +52,55 @@ class Step:
     rho: float
 
 
-class Journal:
-    """Collects events. A worker sends its journal back, to be replayed in the main one."""
+@dataclass(frozen=True)
+class Remark:
+    """A sentence for the result's message."""
 
-    def __init__(self, deadline: float = float("inf")) -> None:
-        self.deadline = deadline  # by the wall clock, which workers on other machines share
-        self.events: list[Step | Candidate] = []
-        self.failures: Counter[str] = Counter()
-        self.seconds: defaultdict[str, float] = defaultdict(float)
+    text: str
 
-    def remaining(self) -> float:
-        return self.deadline - time.time()
 
-    def check(self) -> None:
-        if time.time() >= self.deadline:
-            raise Stop(Reason.TIME_LIMIT)
+@dataclass(frozen=True)
+class Progress:
+    """A line for the solver's log."""
 
-    def record(self, event: Step | Candidate) -> None:
-        self.events.append(event)
+    text: str
+
+
+@dataclass(frozen=True)
+class StartsTried:
+    count: int
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Algorithm 2's rho_bar, in the user's units."""
+
+    rho_bar: float
+
+
+Event = Step | Candidate | Remark | Progress | StartsTried | Threshold
+Kind = TypeVar("Kind")
+
+
+class EventLog:
+    """Keeps each event that no listener takes. A worker's log is replayed into the main one."""
+
+    def __init__(self, listeners: dict[type, Callable[..., None]] | None = None) -> None:
+        self.listeners = listeners or {}
+        self.events: list[Event] = []
+        self.failures: Counter[str] = Counter()  # by solver
+        self.seconds: defaultdict[str, float] = defaultdict(float)  # by phase
+
+    def record(self, event: Event) -> None:
+        self.listeners.get(type(event), self.events.append)(event)
+
+    def of_kind(self, kind: type[Kind]) -> list[Kind]:
+        return [event for event in self.events if isinstance(event, kind)]
 
     def failure(self, solver: str) -> None:
         self.failures[solver] += 1
 
-    def replay(self, other: "Journal") -> None:
+    def replay(self, other: "EventLog") -> None:
         self.failures += other.failures
         for phase, seconds in other.seconds.items():
             self.seconds[phase] += seconds
@@ -98,6 +109,7 @@ class Journal:
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
+        """Add the block's time to a key of ``timing_info.phases``."""
         began = time.perf_counter()
         try:
             yield

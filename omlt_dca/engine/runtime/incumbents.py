@@ -1,4 +1,4 @@
-"""The main journal: the best points so far, each checked on the model as the user stated it."""
+"""The best points so far, each checked on the model as the user stated it, and the best bound."""
 
 import time
 from collections.abc import Callable
@@ -7,14 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.problem.model import Model
-from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.engine.runtime.events import Candidate, Grade, Journal, Reason, Step, Stop
+from omlt_dca.engine.runtime.events import Candidate, Grade
 from omlt_dca.network.graph import Array
 
 POOL_SIZE = 50
-# Two minima that differ by less than this in every scaled variable are one.
-SAME_POINT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -27,43 +23,16 @@ class Answer:
     violation: float
 
 
-class Ledger(Journal):
-    """`on_step` is told of each iteration, and returns true to stop the solve."""
+class IncumbentPool:
+    """`verify` restates a candidate in the user's units, or gives None if it misses a row there."""
 
-    def __init__(
-        self,
-        original: Model,
-        problem: Problem,
-        deadline: float,
-        on_step: Callable[[Step], bool] = lambda step: False,
-    ) -> None:
-        super().__init__(deadline)
-        self.original, self.problem, self.on_step = original, problem, on_step
-        self.iterations, self.iteration_limit = 0, np.inf
+    def __init__(self, verify: Callable[[Candidate], Answer | None]) -> None:
+        self.verify = verify
         self.best: Answer | None = None
         self.minima: list[Answer] = []  # distinct ends of descents, best first
         self.progress: list[tuple[float, float]] = []  # (wall-clock time, objective) of each gain
         self.bound = -np.inf  # proven, on the scaled cost
         self.gap_closed = False  # the bound proves the best point, to the gap that was asked for
-        self.starts = 0
-        self.rho_bar: float | None = None
-        self.remarks: list[str] = []
-        self._magnitudes = abs(original.rows.matrix)
-
-    def record(self, event: Step | Candidate) -> None:
-        if isinstance(event, Candidate):
-            self._consider(event)
-            return
-        self.iterations += 1
-        if self.on_step(event):
-            raise Stop(Reason.CALLBACK)
-        if self.iterations >= self.iteration_limit:
-            raise Stop(Reason.ITERATION_LIMIT)
-
-    def conclude(self, candidate: Candidate) -> None:
-        """Make this the answer, even if a better point was passed on the way."""
-        if answer := self._verify(candidate):
-            self.best, self.minima = answer, [answer]
 
     @property
     def cost(self) -> float:
@@ -76,11 +45,11 @@ class Ledger(Journal):
             return []
         return [self.best, *(m for m in self.minima if not _same(m, self.best))]
 
-    def _consider(self, candidate: Candidate) -> None:
+    def consider(self, candidate: Candidate) -> None:
         leads = self.best is None or _beats(candidate, self.best.candidate)
         if not leads and candidate.grade is Grade.FEASIBLE:
             return
-        if (answer := self._verify(candidate)) is None:
+        if (answer := self.verify(candidate)) is None:
             return
         if leads:
             if candidate.cost < self.cost:
@@ -89,23 +58,14 @@ class Ledger(Journal):
         if candidate.grade > Grade.FEASIBLE and not any(_same(answer, m) for m in self.minima):
             self.minima = sorted([*self.minima, answer], key=lambda m: m.objective)[:POOL_SIZE]
 
-    def _verify(self, candidate: Candidate) -> Answer | None:
-        """Check every row again: in the user's units, on the networks as they were given."""
-        model, scaled, units = self.original, self.problem.model, self.problem.units
-        z = np.clip(units.unscaled(candidate.z), model.lower, model.upper)
-        z = np.where(candidate.z <= scaled.lower, model.lower, z)
-        z = np.where(candidate.z >= scaled.upper, model.upper, z)
-        z = np.where(model.integer, np.rint(z), z) + 0.0
-        columns = model.columns(z)
-        signals = model.signals(columns)
-        violations, objective = model.violations(signals), float(model.cost(signals))
-        allowed = np.minimum(tolerances.FEASIBLE * units.rows, tolerances.ROW_ABSOLUTE)
-        allowed += tolerances.ROW_SHARE * (self._magnitudes @ abs(columns) + abs(model.rows.offset))
-        if (violations > allowed).any():
-            allowed += tolerances.ROW_ROUNDING * (self._magnitudes @ model.column_sizes(z))
-        if not ((violations <= allowed).all() and np.isfinite(objective)):
-            return None
-        return Answer(candidate, z, objective, float(violations.max(initial=0)))
+    def conclude(self, candidate: Candidate) -> None:
+        """Make this the answer, even if a better point was passed on the way."""
+        if answer := self.verify(candidate):
+            self.best, self.minima = answer, [answer]
+
+    def raise_bound(self, bound: float, gap_closed: bool = False) -> None:
+        """Take a proven bound on the scaled cost."""
+        self.bound, self.gap_closed = max(self.bound, bound), gap_closed
 
 
 def _beats(new: Candidate, old: Candidate) -> bool:
@@ -118,4 +78,4 @@ def _beats(new: Candidate, old: Candidate) -> bool:
 
 
 def _same(one: Answer, other: Answer) -> bool:
-    return bool(abs(one.candidate.z - other.candidate.z).max(initial=0) <= SAME_POINT)
+    return bool(abs(one.candidate.z - other.candidate.z).max(initial=0) <= tolerances.SAME_POINT)

@@ -8,37 +8,46 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from typing import Any, Protocol
 
-from omlt_dca.engine.runtime.events import Journal, Reason, Stop
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import EventLog
+from omlt_dca.engine.runtime.limits import Limits, Reason, Stop
 from omlt_dca.engine.runtime.threads import single_threaded
-from omlt_dca.engine.search.rounds import Knowledge, Round, Searcher
-from omlt_dca.engine.settings import Settings
 
-Submit = Callable[[Round], Callable[[], Knowledge]]
-Report = tuple[Journal, Knowledge | Stop]
+
+class Runner(Protocol):
+    """Runs tasks, each with a `number` from 0 up. Both must survive pickling."""
+
+    def run(self, task: Any, context: Context) -> Any: ...
+
+
+Submit = Callable[[Any], Callable[[], Any]]
+Report = tuple[EventLog, Any]  # a task's events, and its result or the Stop that ended it
 
 # Past the deadline, wait this long for the best points of the rounds that it cut short.
 GRACE_SECONDS = 0.4
 # Local workers are kept this long for the next solve, because starting them takes a second.
 IDLE_SECONDS = 60
-SEARCHERS_KEPT = 4
+RUNNERS_KEPT = 4
 
-_searchers: OrderedDict[str, Searcher] = OrderedDict()  # in each worker
+_runners: OrderedDict[str, Runner] = OrderedDict()  # in each worker
 _lock = threading.Lock()
 
 
 @contextlib.contextmanager
-def open_workers(searcher: Searcher, settings: Settings, journal: Journal) -> Iterator[Submit]:
+def open_workers(
+    runner: Runner, executor: Executor | None, threads: int, context: Context
+) -> Iterator[Submit]:
     """Yield a function that starts a round, and returns another that waits for its result."""
-    executor = settings.executor
-    if executor is None and settings.threads > 1:
+    if executor is None and threads > 1:
         import loky  # unlike multiprocessing, it needs no __main__ guard in the user's script
 
-        executor = loky.get_reusable_executor(settings.threads, timeout=IDLE_SECONDS)
+        executor = loky.get_reusable_executor(threads, timeout=IDLE_SECONDS)
     if executor is None:
-        yield lambda task: lambda: searcher.run(task, journal)
+        yield lambda task: lambda: runner.run(task, context)
         return
-    remote = _Remote(executor, searcher, journal)
+    remote = _Remote(executor, runner, context)
     try:
         yield remote.submit
     except Stop as stop:
@@ -53,41 +62,43 @@ def open_workers(searcher: Searcher, settings: Settings, journal: Journal) -> It
 class _Remote:
     """A round travels without the network, which is sent only when a worker says it lacks it."""
 
-    def __init__(self, executor: Executor, searcher: Searcher, journal: Journal) -> None:
-        self.executor, self.searcher, self.journal = executor, searcher, journal
-        self.token, self.parcel, self.deliveries = uuid.uuid4().hex, pickle.dumps(searcher), 0
-        self.running: dict[Future, tuple[Round, int]] = {}  # with the deliveries before it
+    def __init__(self, executor: Executor, runner: Runner, context: Context) -> None:
+        self.executor, self.runner, self.context = executor, runner, context
+        self.token, self.parcel, self.deliveries = uuid.uuid4().hex, pickle.dumps(runner), 0
+        self.running: dict[Future, tuple[Any, int]] = {}  # with the deliveries before it
         self.reports: dict[int, Report | None] = {}  # None where the round was lost
 
-    def submit(self, task: Round) -> Callable[[], Knowledge]:
+    def submit(self, task: Any) -> Callable[[], Any]:
         self._send(task, None)
         return lambda: self._result(task)
 
     def gather_the_rest(self) -> None:
-        self._collect(wait(self.running, max(self.journal.remaining() + GRACE_SECONDS, 0)).done)
+        self._collect(
+            wait(self.running, max(self.context.limits.remaining() + GRACE_SECONDS, 0)).done
+        )
         for report in filter(None, self.reports.values()):
-            self.journal.replay(report[0])
+            self.context.log.replay(report[0])
 
-    def _result(self, task: Round) -> Knowledge:
+    def _result(self, task: Any) -> Any:
         while task.number not in self.reports:
-            self.journal.check()
-            seconds = self.journal.remaining()
+            self.context.limits.check()
+            seconds = self.context.limits.remaining()
             limit = seconds if math.isfinite(seconds) else None
             self._collect(wait(self.running, limit, FIRST_COMPLETED).done)
         if (report := self.reports.pop(task.number)) is None:
-            return self.searcher.run(task, self.journal)
-        self.journal.replay(report[0])
+            return self.runner.run(task, self.context)
+        self.context.log.replay(report[0])
         if isinstance(report[1], Stop):
             raise report[1]
         return report[1]
 
-    def _send(self, task: Round, parcel: bytes | None) -> None:
+    def _send(self, task: Any, parcel: bytes | None) -> None:
         if task.number == 0:  # runs here while the workers start, so a short limit gets a point
             self.reports[0] = None
             return
         self.deliveries += parcel is not None
         # Dask would answer a repeated call from its cache, hence the last argument.
-        arguments = self.token, parcel, pickle.dumps(task), self.journal.deadline, uuid.uuid4().hex
+        arguments = self.token, parcel, pickle.dumps(task), self.context.limits, uuid.uuid4().hex
         try:
             self.running[self.executor.submit(_work, *arguments)] = task, self.deliveries
         except RuntimeError:  # it is broken or shut down
@@ -103,25 +114,27 @@ class _Remote:
                 continue
             if report is not None:
                 self.reports[task.number] = report
-            elif self.journal.remaining() > 0:  # a delivery since may have reached that worker
+            elif (
+                self.context.limits.remaining() > 0
+            ):  # a delivery since may have reached that worker
                 self._send(task, self.parcel if deliveries == self.deliveries else None)
 
-    def _lose(self, task: Round) -> None:
-        self.journal.failure("A worker")
+    def _lose(self, task: Any) -> None:
+        self.context.log.failure("A worker")
         self.reports[task.number] = None
 
 
-def _work(token: str, parcel: bytes | None, task: bytes, deadline: float, _: str) -> Report | None:
+def _work(token: str, parcel: bytes | None, task: bytes, limits: Limits, _: str) -> Report | None:
     with _lock:
-        if parcel is not None and token not in _searchers:
-            _searchers[token] = pickle.loads(parcel)
-            while len(_searchers) > SEARCHERS_KEPT:
-                _searchers.popitem(last=False)
-        if (searcher := _searchers.get(token)) is None:
+        if parcel is not None and token not in _runners:
+            _runners[token] = pickle.loads(parcel)
+            while len(_runners) > RUNNERS_KEPT:
+                _runners.popitem(last=False)
+        if (runner := _runners.get(token)) is None:
             return None
-    journal = Journal(deadline)
+    context = Context(limits)
     try:
         with single_threaded():
-            return journal, searcher.run(pickle.loads(task), journal)
+            return context.log, runner.run(pickle.loads(task), context)
     except Stop as stop:
-        return journal, stop
+        return context.log, stop

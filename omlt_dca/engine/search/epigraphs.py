@@ -1,6 +1,6 @@
-"""Variables that only stand for a maximum, as t does in  minimise t  with  t >= each output.
+"""Epigraph variables, such as t in  minimise t  subject to  t >= each output.
 
-The scout would chase such a variable with a multiplier for each row, and lag behind. So it
+Gradient descent would chase such a variable with a multiplier for each row, and lag behind. So it
 minimises the largest of the *pieces* that bound the variable's cost, and computes the variable.
 """
 
@@ -8,20 +8,18 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.search.settings import GRADIENT
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
-from omlt_dca.network.matrices import scale_columns, scale_rows, to_dense
-
-# The width of a soft maximum, against that of a soft ReLU.
-SOFT_MAXIMUM = 0.05
+from omlt_dca.network.matrices import scale_columns, scale_rows
 
 
-class Envelopes:
+class Epigraphs:
     """`pieces` are affine in the other columns, sorted by variable. They replace `rows`."""
 
     def __init__(self, problem: Problem) -> None:
         model, n = problem.model, problem.model.n_variables
-        cost = to_dense(model.signals.matrix[:1, :n])[0]
+        cost = model.linear_cost[:n]
         entries = model.rows.matrix[:, :n].tocoo()
         pushes_up = cost[entries.col] * entries.data > 0
         side = np.where(pushes_up, model.row_lower[entries.row], model.row_upper[entries.row])
@@ -29,7 +27,7 @@ class Envelopes:
 
         chosen = np.isin(np.arange(n), entries.col) & (cost != 0) & ~model.integer
         chosen[entries.col[np.isinf(side) | np.isfinite(other)]] = False
-        chosen[model.signals.matrix[1 : 1 + model.n_residuals, :n].indices] = False
+        chosen[model.residuals.matrix[:, :n].indices] = False
         for placement in model.placements:
             chosen[placement.inputs] = False
         shared = np.bincount(entries.row, chosen[entries.col]) > 1 if entries.nnz else chosen[:0]
@@ -49,7 +47,7 @@ class Envelopes:
         order = np.argsort(owner, kind="stable")
         self.pieces = Affine(scale_columns(matrix, self.others), offset).rows(order)
         self.owner, self.first = owner[order], np.searchsorted(owner[order], np.arange(len(own)))
-        self.spread = (SOFT_MAXIMUM * abs(self.cost[self.owner])).astype(np.float32)
+        self.spread = (GRADIENT.soft_maximum * abs(self.cost[self.owner])).astype(np.float32)
 
     def largest(self, pieces: Array) -> Array:
         """Each variable's share of the cost."""

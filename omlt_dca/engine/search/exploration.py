@@ -1,86 +1,83 @@
-"""A round's scouting: screen, explore and refine, down to a few distinct points."""
+"""A round's gradient search: screen, explore and refine, down to a few distinct points."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from omlt_dca.engine.local.rounding import Rounder
-from omlt_dca.engine.runtime.events import Journal
-from omlt_dca.engine.search.budget import OPENING, Effort
-from omlt_dca.engine.search.gradient import Schedule, Scout, Swarm
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.search.budget import OPENING, Budget
+from omlt_dca.engine.search.gradient import Batch, GradientDescent, StepSchedule
 from omlt_dca.engine.search.recombination import recombine
+from omlt_dca.engine.search.settings import GRADIENT, ROUNDS, STARTS
 from omlt_dca.engine.search.starts import Starts, draw_samples, draw_starts
 from omlt_dca.network.graph import Array
 
-# Points this close, in the root mean square of the scaled variables, share a basin.
-SAME_BASIN = 0.02
-REFINING_STRIDE = 0.03
-# Batches beyond this fall out of the processor's cache.
-BATCH = 128
-
 
 def explore(
-    scout: Scout,
-    effort: Effort,
+    descent: GradientDescent,
+    budget: Budget,
     elites: Array,
     given: Array | None,
     rng: np.random.Generator,
-    journal: Journal,
-) -> Swarm:
+    context: Context,
+) -> Batch:
     """`elites` are the best points so far, and `given` is the user's start."""
-    problem, integer = scout.problem, scout.problem.model.integer
-    starts = draw_starts(problem, effort.starts, elites, rng)
-    if effort.oversampling and effort.starts >= 4:
-        starts.keep_near(_screen(scout, effort, rng, journal), 3 * REFINING_STRIDE)
+    problem, integer = descent.problem, descent.problem.model.integer
+    starts = draw_starts(problem, budget.starts, elites, rng)
+    if budget.oversampling and budget.starts >= 4:
+        starts.keep_near(_screen(descent, budget, rng, context), 3 * STARTS.refining_step)
     if given is not None:
-        starts.keep_near(problem.clip(given)[:, None], REFINING_STRIDE)
+        starts.keep_near(problem.clip(given)[:, None], STARTS.refining_step)
     if integer.any():
         # Every other start rounds the relaxation's end, and the rest round their own start.
-        half = scout.swarm(starts).keep(np.s_[-2::-2])
-        relaxed = scout.points(scout.run(half, effort.explore, journal))
+        half = descent.batch(starts).keep(np.s_[-2::-2])
+        relaxed = descent.points(descent.run(half, budget.explore, context))
         shake = integer[:, None] * rng.uniform(-0.45, 0.45, relaxed.shape)
         starts.points[:, -2::-2] = relaxed + shake
-    swarm = run_with_whole_integers(scout, starts, effort.explore, journal)
-    if child := recombine(scout, swarm, elites[:, 0] if elites.size else None, journal):
-        swarm = Swarm.join([swarm, scout.run(_gently(child), OPENING, journal)])
-    best = swarm.keep(_distinct(swarm, effort.refined))
-    return scout.run(_gently(best), effort.refine, journal, integer)
+    batch = run_with_integers_rounded(descent, starts, budget.explore, context)
+    if child := recombine(descent, batch, elites[:, 0] if elites.size else None, context):
+        batch = Batch.join([batch, descent.run(_with_short_steps(child), OPENING, context)])
+    best = batch.keep(_distinct(batch, budget.refined))
+    return descent.run(_with_short_steps(best), budget.refine, context, integer)
 
 
-def _gently(swarm: Swarm) -> Swarm:
-    short = np.full_like(swarm.stride, REFINING_STRIDE)
-    return replace(swarm, stride=short, softness=short)
+def _with_short_steps(batch: Batch) -> Batch:
+    short = np.full_like(batch.step_size, STARTS.refining_step)
+    return replace(batch, step_size=short, smoothing=short)
 
 
-def run_with_whole_integers(
-    scout: Scout, starts: Starts, schedule: Schedule, journal: Journal
-) -> Swarm:
-    integer = scout.problem.model.integer
+def run_with_integers_rounded(
+    descent: GradientDescent, starts: Starts, schedule: StepSchedule, context: Context
+) -> Batch:
+    integer = descent.problem.model.integer
     if integer.any():
-        rounded = list(map(Rounder(scout.problem, journal), starts.points.T))
+        rounded = list(map(Rounder(descent.problem, context), starts.points.T))
         starts = replace(starts, points=np.column_stack(rounded))
-    return scout.run(scout.swarm(starts), schedule, journal, integer)
+    return descent.run(descent.batch(starts), schedule, context, integer)
 
 
-def _screen(scout: Scout, effort: Effort, rng: np.random.Generator, journal: Journal) -> Array:
+def _screen(
+    descent: GradientDescent, budget: Budget, rng: np.random.Generator, context: Context
+) -> Array:
     """The best of many samples, enough for a quarter of the starts."""
-    swarm = scout.swarm(draw_samples(scout.problem, effort.oversampling * effort.starts, rng))
+    batch = descent.batch(draw_samples(descent.problem, budget.oversampling * budget.starts, rng))
     parts = [
-        scout.run(swarm.keep(np.s_[first : first + BATCH]), effort.screen, journal)
-        for first in range(0, len(swarm.merit), BATCH)
+        descent.run(batch.keep(np.s_[first : first + GRADIENT.batch]), budget.screen, context)
+        for first in range(0, len(batch.merit), GRADIENT.batch)
     ]
-    swarm = Swarm.join(parts)
-    return scout.points(swarm.keep(_distinct(swarm, effort.starts // 4)))
+    batch = Batch.join(parts)
+    return descent.points(batch.keep(_distinct(batch, budget.starts // 4)))
 
 
-def _distinct(swarm: Swarm, count: int) -> list[int]:
+def _distinct(batch: Batch, count: int) -> list[int]:
     """The best starts, one from each basin."""
     chosen: list[int] = []
-    taken = np.zeros(len(swarm.merit), dtype=bool)
-    for place in swarm.ranking():
+    taken = np.zeros(len(batch.merit), dtype=bool)
+    for place in batch.ranking():
         if len(chosen) == count:
             break
         if not taken[place]:
             chosen.append(place)
-            taken |= np.mean((swarm.x - swarm.x[:, [place]]) ** 2, axis=0) <= SAME_BASIN**2
+            taken |= np.mean((batch.x - batch.x[:, [place]]) ** 2, axis=0) <= ROUNDS.same_basin**2
     return chosen

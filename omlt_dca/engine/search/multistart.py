@@ -1,85 +1,76 @@
-"""The default method: rounds of scouting and descent, until more of them stop paying."""
+"""The default method: run a route's rounds until more of them stop paying."""
 
 from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
-from omlt_dca.engine import tolerances
 from omlt_dca.engine.local.dca import offer
 from omlt_dca.engine.local.rounding import Rounder
+from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.engine.runtime.events import Candidate, Grade
-from omlt_dca.engine.runtime.incumbents import Ledger
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import Grade, Progress, StartsTried
+from omlt_dca.engine.runtime.incumbents import IncumbentPool
 from omlt_dca.engine.runtime.workers import Submit, open_workers
-from omlt_dca.engine.search.rounds import GLANCE, Knowledge, Round, Searcher
-from omlt_dca.engine.settings import Settings
+from omlt_dca.engine.search.route import Round, Route, SearchHistory
+from omlt_dca.engine.search.routes import choose_route
+from omlt_dca.engine.search.settings import ROUNDS
 from omlt_dca.network.graph import Array
 
-ELITES, REMEMBERED_POINTS, REMEMBERED_GAINS, REMEMBERED_REGIONS = 8, 256, 16, 20_000
-# With default options, a gain below this share of the cost's spread doesn't keep the search going.
-WORTHWHILE = 1e-6
 
-
-def search(problem: Problem, settings: Settings, start: Array, ledger: Ledger) -> None:
-    searcher, settled = Searcher(problem, settings), False
-    if (z := _whole_start(problem, start, ledger)) is not None:
-        offer(problem, ledger, z)  # the answer is never worse than the start
-        settled = settings.resolving and searcher.revisit(z, ledger) and settings.starts is None
+def search(
+    problem: Problem, options: Options, start: Array, context: Context, pool: IncumbentPool
+) -> None:
+    """Fill the pool with local optima. `start` is scaled, and NaN where there is no value."""
+    route, settled = choose_route(problem, options), False
+    context.log.record(Progress(f"Route: {route.description}"))
+    if (z := _complete_start(problem, start, context)) is not None:
+        offer(problem, context, z)  # the answer is never worse than the start
+        settled = options.resolving and route.revisit(z, context) and options.starts is None
     if not settled:
-        if ledger.best is None and (settings.starts or GLANCE) >= GLANCE:
-            searcher.open(ledger)
-        with open_workers(searcher, settings, ledger) as submit:
-            _run_rounds(submit, searcher, start if np.isfinite(start).any() else None, ledger)
-    if ledger.best and ledger.best.candidate.grade is Grade.FEASIBLE:
-        searcher.finish(ledger.best.candidate.z, ledger, set())
+        if pool.best is None and (options.starts or np.inf) >= ROUNDS.probe_starts:
+            route.open(context)
+        with open_workers(route, options.executor, options.threads, context) as submit:
+            _run_rounds(submit, route, start if np.isfinite(start).any() else None, context, pool)
+    if pool.best and pool.best.candidate.grade is Grade.FEASIBLE:
+        route.finish(pool.best.candidate.z, context, set())
 
 
-def _run_rounds(submit: Submit, searcher: Searcher, given: Array | None, ledger: Ledger) -> None:
-    effort, asked = searcher.effort, searcher.settings.starts
-    total = asked or effort.most_rounds * effort.starts
-    pending: deque[tuple[Round, Callable[[], Knowledge]]] = deque()
-    knowledge, sent, last_gain = Knowledge(), 0, 0
-    while sent * effort.starts < total or pending:
-        # What a round knows depends on its number alone, and not on how many workers run.
-        while sent * effort.starts < total and len(pending) < _window(sent):
-            count = min(effort.starts, total - sent * effort.starts)
-            task = Round(sent, count, knowledge, None if sent else given)
+def _run_rounds(
+    submit: Submit, route: Route, given: Array | None, context: Context, pool: IncumbentPool
+) -> None:
+    plan, asked = route.plan, route.options.starts
+    total = asked or plan.most_rounds * plan.starts
+    pending: deque[tuple[Round, Callable[[], SearchHistory]]] = deque()
+    history, sent, last_gain = SearchHistory(), 0, 0
+    while sent * plan.starts < total or pending:
+        # A round's history depends on its number alone, and not on how many workers run.
+        while sent * plan.starts < total and len(pending) < _window(sent):
+            count = min(plan.starts, total - sent * plan.starts)
+            task = Round(sent, count, history, None if sent else given)
             pending.append((task, submit(task)))
             sent += 1
-        (task, result), before = pending.popleft(), ledger.cost
-        knowledge = _merge(knowledge, result())
-        ledger.starts += task.starts
-        if ledger.cost < before - WORTHWHILE:
+        (task, result), before = pending.popleft(), pool.cost
+        history = history.merged(result())
+        context.log.record(StartsTried(task.starts))
+        if pool.cost < before - ROUNDS.worthwhile:
             last_gain = task.number
-        if ledger.best and not searcher.problem.has_cost:
+        if pool.best and not route.problem.has_cost:
             return
-        patience = effort.patience if ledger.best else 2 * effort.patience + 1
+        patience = plan.patience if pool.best else 2 * plan.patience + 1
         if asked is None and task.number - last_gain >= patience:
             return
 
 
 def _window(number: int) -> int:
-    """How many rounds may be under way. A wider window feeds more workers, with older news."""
+    """How many rounds may be under way. A wider window feeds more workers, with older history."""
     return min(2 + number // 4, 64)
 
 
-def _whole_start(problem: Problem, start: Array, ledger: Ledger) -> Array | None:
-    """The user's start, if it has a value for every network input."""
+def _complete_start(problem: Problem, start: Array, context: Context) -> Array | None:
+    """The user's start with its gaps filled, if it has a value for every network input."""
     if any(np.isnan(start[placement.inputs]).any() for placement in problem.model.placements):
         return None
     z = np.where(np.isnan(start), np.mean(problem.working, axis=0), start)
-    return Rounder(problem, ledger)(problem.clip(z))
-
-
-def _merge(old: Knowledge, new: Knowledge) -> Knowledge:
-    minima: list[Candidate] = []
-    for found in sorted(old.minima + new.minima, key=lambda m: m.cost):
-        if not minima or found.cost > minima[-1].cost + tolerances.RESIDUAL:
-            minima.append(found)
-    return Knowledge(
-        minima[:ELITES],
-        (old.visited + new.visited)[-REMEMBERED_POINTS:],
-        new.solved | (old.solved if len(old.solved) < REMEMBERED_REGIONS else set()),
-        (old.gains + new.gains)[-REMEMBERED_GAINS:],
-    )
+    return Rounder(problem, context)(problem.clip(z))

@@ -4,14 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.search.settings import GRADIENT
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
 from omlt_dca.network.matrices import SMALL_MATRIX, squared_row_norms
-
-# Newton's method starts from the last step's multipliers, and mostly needs one or two.
-NEWTON_STEPS = 8
-# The scout works in float32, and the exact finish mends what is left.
-CLOSE_ENOUGH = 1e-5
 
 
 class Projection:
@@ -23,11 +19,13 @@ class Projection:
         known = np.zeros(model.n_columns, dtype=bool)
         known[: model.n_variables] = np.diff(copies.matrix.indptr) > 0
         usable = np.setdiff1d(np.flatnonzero(abs(model.rows.matrix) @ ~known == 0), skipped)
-        plain = model.rows.matrix[usable][:, : model.n_variables]
-        matrix, offset = (plain @ copies.matrix).tocsr(), plain @ copies.offset
+        host = model.rows.matrix[usable][:, : model.n_variables]
+        matrix, offset = (host @ copies.matrix).tocsr(), host @ copies.offset
         taken, chosen = np.zeros(len(free), dtype=bool), []
         ranged = model.row_lower[usable] < model.row_upper[usable]
-        sizes = np.where(squared_row_norms(matrix) > CLOSE_ENOUGH**2, np.diff(matrix.indptr), 0)
+        sizes = np.where(
+            squared_row_norms(matrix) > GRADIENT.projection_tolerance**2, np.diff(matrix.indptr), 0
+        )
         for row in np.lexsort((-sizes, ranged)):
             members = matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
             if sizes[row] > 1 and not taken[members].any():
@@ -35,7 +33,7 @@ class Projection:
                 chosen.append(row)
         self.rows = usable[chosen]
         offset = offset[chosen] + model.rows.offset[self.rows]
-        self.floor, self.ceiling, self.lower, self.upper = (
+        self.row_lower, self.row_upper, self.lower, self.upper = (
             np.clip(part, -1e30, 1e30).astype(np.float32)[:, None]
             for part in (
                 model.row_lower[self.rows] - offset,
@@ -47,7 +45,7 @@ class Projection:
         matrix = matrix[chosen].astype(np.float32)
         self.matrix = matrix.toarray() if len(chosen) * len(free) <= SMALL_MATRIX else matrix
         self.squared, self.transpose = self.matrix * self.matrix, self.matrix.T
-        self.inverse_norms = (self.floor == self.ceiling) / self.squared.sum(axis=1)[:, None]
+        self.inverse_norms = (self.row_lower == self.row_upper) / self.squared.sum(axis=1)[:, None]
 
     def tangent(self, gradient: Array) -> Array:
         """Drop the part of a gradient that the equalities would cancel: it only shortens steps."""
@@ -56,34 +54,34 @@ class Projection:
         return gradient - self.transpose @ (self.inverse_norms * (self.matrix @ gradient))
 
     def __call__(
-        self, x: Array, metric: Array, push: Array, cold: bool = False
+        self, x: Array, metric: Array, shifts: Array, cold: bool = False
     ) -> tuple[Array, Array, Array | float]:
-        """Find ``clip(x - metric * rows' push)`` that meets the rows, from a guess of `push`.
+        """Find ``clip(x - metric * rows' shifts)`` that meets the rows, from a guess of `shifts`.
 
         `metric` is the step length of each variable. In any other metric, a point where the
-        steps stop would not be stationary. Returns the points, `push`, and what they still miss.
+        steps stop would not be stationary. Returns the points, `shifts`, and what they still miss.
         """
         if not len(self.rows):
-            return np.minimum(np.maximum(x, self.lower), self.upper), push, 0.0
+            return np.minimum(np.maximum(x, self.lower), self.upper), shifts, 0.0
         steepest = self.squared @ metric + np.float32(1e-20)
-        below, above = np.full_like(push, -np.inf), np.full_like(push, np.inf)
-        for _ in range(NEWTON_STEPS * (4 if cold else 1)):
-            moved = x - metric * (self.transpose @ push)
+        below, above = np.full_like(shifts, -np.inf), np.full_like(shifts, np.inf)
+        for _ in range(GRADIENT.projection_steps * (4 if cold else 1)):
+            moved = x - metric * (self.transpose @ shifts)
             point = np.minimum(np.maximum(moved, self.lower), self.upper)
             value = self.matrix @ point
-            wanted = value + steepest * push
-            target = np.minimum(np.maximum(wanted, self.floor), self.ceiling)
+            wanted = value + steepest * shifts
+            target = np.minimum(np.maximum(wanted, self.row_lower), self.row_upper)
             excess = value - target
-            unmet = abs(excess) > CLOSE_ENOUGH
+            unmet = abs(excess) > GRADIENT.projection_tolerance
             if not unmet.any():
                 break
             slope = np.maximum(self.squared @ (metric * (point == moved)), steepest / 64)
-            step = push + excess / np.where(target == wanted, steepest, slope)
-            below, above = np.where(excess > 0, push, below), np.where(excess < 0, push, above)
+            step = shifts + excess / np.where(target == wanted, steepest, slope)
+            below, above = np.where(excess > 0, shifts, below), np.where(excess < 0, shifts, above)
             with np.errstate(invalid="ignore"):
                 step = np.where((step > below) & (step < above), step, (below + above) / 2)
-            push = np.where(unmet & np.isfinite(step), step, push)
-        return point, push, abs(excess).sum(axis=0)
+            shifts = np.where(unmet & np.isfinite(step), step, shifts)
+        return point, shifts, abs(excess).sum(axis=0)
 
 
 def _copies(problem: Problem) -> Affine:

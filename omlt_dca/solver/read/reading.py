@@ -11,7 +11,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.problem.boxes import whole_bounds
+from omlt_dca.engine.problem.boxes import integral_bounds
 from omlt_dca.engine.problem.model import Model, Placement
 from omlt_dca.network.edits import detach, substitute_inputs
 from omlt_dca.network.graph import Array, Layer, Network
@@ -196,7 +196,7 @@ class Reading:
                 )
         integer = np.array([v is not None and v.is_integer() for v in variables], dtype=bool)
         return Model(
-            *whole_bounds(lower, upper, integer, tolerances.INTEGER),
+            *integral_bounds(lower, upper, integer, tolerances.INTEGER),
             integer,
             tuple(self.placements),
             self.columns.affine(cost + [row.form for row in self.rows]),

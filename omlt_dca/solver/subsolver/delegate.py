@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
 
-from omlt_dca.engine.runtime.events import Journal
+from omlt_dca.engine.runtime.context import Context
 from omlt_dca.solver.read.survey import Unsupported
 from omlt_dca.solver.subsolver.scratch import Scratch
 
@@ -40,11 +40,11 @@ class Delegate:
                 "name a solver for mixed-integer nonlinear models with subsolver=."
             )
 
-    def solve(self, journal: Journal) -> bool:
+    def solve(self, context: Context) -> bool:
         """Solve the scratch model as it stands. True if a solution was loaded."""
-        journal.check()
+        context.limits.check()
         keywords: dict[str, Any] = {"options": dict(IPOPT_OPTIONS)} if self.is_ipopt else {}
-        if math.isfinite(seconds := journal.remaining()):
+        if math.isfinite(seconds := context.limits.remaining()):
             if self.name == "ipopt":  # Pyomo would kill it, and only a second past the limit
                 keywords["options"]["max_wall_time"] = max(seconds, 1e-3)
             else:
@@ -60,6 +60,6 @@ class Delegate:
             self.error = str(results.solver.termination_condition)
         except (ApplicationError, PyomoException, ValueError, RuntimeError) as error:
             self.error = " ".join(str(error).split())
-            journal.failure(self.name)
-        journal.check()
+            context.log.failure(self.name)
+        context.limits.check()
         return False

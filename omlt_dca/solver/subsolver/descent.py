@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from omlt_dca.engine.local import paper
-from omlt_dca.engine.runtime.events import Grade, Journal, Reason, Stop
+from omlt_dca.engine.local.settings import PAPER
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import Grade
+from omlt_dca.engine.runtime.limits import Reason, Stop
 from omlt_dca.network.graph import Array
 from omlt_dca.solver.log import Log
 from omlt_dca.solver.outcome import Entries
@@ -41,7 +43,7 @@ class Descent:
     scratch: Scratch
     delegate: Delegate
     config: Any
-    journal: Journal
+    context: Context
     log: Log
     spreads: Array  # of y - v
     cost_unit: float
@@ -56,11 +58,11 @@ class Descent:
         tolerance = config.tolerance
         if tolerance is None:
             tolerance = self.cost_unit * (PAPER_TOLERANCE if published else 1e-3)
-        anchors = deque([np.subtract(*self.scratch.sides())], maxlen=paper.STEP_BACK)
+        anchors = deque([np.subtract(*self.scratch.sides())], maxlen=PAPER.step_back)
         previous, complementary = np.inf, True
         for _ in range(config.iteration_limit or (PAPER_ITERATIONS if published else ITERATIONS)):
             self.scratch.penalise(rho * shape, anchors[-1])
-            if not self.delegate.solve(self.journal):
+            if not self.delegate.solve(self.context):
                 break
             y, v = self.scratch.sides()
             penalised = self._report(rho, rho * float(shape @ (y * v)), float(y @ v))
@@ -89,7 +91,7 @@ class Descent:
                 return self._grade(best, Grade.STRONGLY_STATIONARY)
             trials = [pattern ^ kinks]
             with scratch.region(pattern, kinks, self.spreads / 100):
-                solved = self.delegate.solve(self.journal)
+                solved = self.delegate.solve(self.context)
             if solved and evaluate(scratch.cost) >= best.cost - GAIN * self.cost_unit:
                 return self._grade(best, Grade.STRONGLY_STATIONARY)
             if solved:
@@ -125,7 +127,7 @@ class Descent:
     def _region(self, pattern: Array) -> Found | None:
         scratch = self.scratch
         with scratch.region(pattern, np.zeros(len(pattern), dtype=bool), self.spreads):
-            if not self.delegate.solve(self.journal):
+            if not self.delegate.solve(self.context):
                 return None
         factor, dual = scratch.survey.sign * self.cost_unit, scratch.model.dual
         rows = zip(scratch.originals, scratch.rows, strict=True)

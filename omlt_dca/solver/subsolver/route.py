@@ -4,7 +4,9 @@ import time
 from functools import partial
 from typing import Any
 
-from omlt_dca.engine.runtime.events import Grade, Journal, Reason, Stop
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import Grade
+from omlt_dca.engine.runtime.limits import Limits, Reason, Stop
 from omlt_dca.solver.log import Log
 from omlt_dca.solver.outcome import Entries, Outcome, Point
 from omlt_dca.solver.read.survey import Survey, Unsupported
@@ -20,18 +22,18 @@ def solve_with_subsolver(
     if config.rel_gap is not None:
         cause = f"{obstacle} needs" if obstacle else "this solve uses"
         raise Unsupported(f"dca proves no bound through a subsolver, which {cause}. Drop rel_gap.")
-    scratch, journal = Scratch(survey), Journal(deadline)
+    scratch, context = Scratch(survey), Context(Limits(deadline))
     delegate = Delegate(config.subsolver, obstacle, scratch)
     log.line(f"{len(scratch.variables)} variables, {len(scratch.pairs)} pairs, {delegate.name}")
     outcome = Outcome(Reason.FINISHED)
     found: list[Found] = []
     unit, given = 1.0, scratch.snapshot()
     try:
-        with journal.phase("subsolver"):
-            sampler = Sampler(scratch, config, journal)
-            unit = sampler.cost_unit or sampler.probe(delegate, journal)
+        with context.log.phase("subsolver"):
+            sampler = Sampler(scratch, config, context)
+            unit = sampler.cost_unit or sampler.probe(delegate, context)
             scratch.model.scale = 1 / unit
-            descent = Descent(scratch, delegate, config, journal, log, sampler.spreads, unit, found)
+            descent = Descent(scratch, delegate, config, context, log, sampler.spreads, unit, found)
             for _ in sampler.starts():
                 outcome.starts += 1
                 _descend(descent, outcome)
@@ -43,7 +45,7 @@ def solve_with_subsolver(
         scratch.restore(given)
         for variable in scratch.variables:
             variable.stale = True
-    outcome.failures, outcome.phases = dict(journal.failures), dict(journal.seconds)
+    outcome.failures, outcome.phases = dict(context.log.failures), dict(context.log.seconds)
     if not found:
         outcome.remarks += [f"{delegate.name} last said: {delegate.error}."] * bool(delegate.error)
         return outcome

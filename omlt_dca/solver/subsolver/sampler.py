@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from omlt_dca.engine.runtime.events import Journal
+from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.graph import Array
 from omlt_dca.solver.subsolver.delegate import Delegate
 from omlt_dca.solver.subsolver.scratch import Scratch
@@ -20,7 +20,7 @@ PROBES = 3
 class Sampler:
     """Draws the networks' inputs, and learns from the draws how far things vary."""
 
-    def __init__(self, scratch: Scratch, config: Any, journal: Journal) -> None:
+    def __init__(self, scratch: Scratch, config: Any, context: Context) -> None:
         self.scratch, self.config = scratch, config
         blocks = scratch.survey.blocks
         self.inputs = [v for block in blocks for v in block.block.inputs.values() if not v.fixed]
@@ -31,7 +31,7 @@ class Sampler:
         count = int(np.clip(SAMPLED_VALUES // max(len(scratch.variables), 1), 4, SAMPLES))
         self.samples, costs, anchors = [self._draw() for _ in range(count)], [], []
         for inputs in self.samples:
-            journal.check()
+            context.limits.check()
             self._place(inputs)
             costs.append(evaluate(scratch.cost))
             anchors.append(np.subtract(*scratch.sides()))
@@ -42,14 +42,14 @@ class Sampler:
         typical = np.median(spreads[spreads > 0]) if spreads.any() else 1.0
         self.spreads = np.where(spreads > 0, np.maximum(spreads, typical / 1000), typical)
 
-    def probe(self, delegate: Delegate, journal: Journal) -> float:
+    def probe(self, delegate: Delegate, context: Context) -> float:
         """The cost's unit from a few solved regions, where only rows tie it to the inputs."""
         scratch, costs = self.scratch, []
         for inputs in self.samples[: PROBES if scratch.pairs else 1]:
             self._place(inputs)
             pattern = np.subtract(*scratch.sides()) > 0
             with scratch.region(pattern, np.zeros(len(pattern), dtype=bool), self.spreads):
-                if delegate.solve(journal):
+                if delegate.solve(context):
                     costs.append(evaluate(scratch.cost))
         return float(max(np.ptp(costs), np.abs(costs).max() / 100) or 1) if costs else 1.0
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Settings:
+class Options:
     method: str = "auto"
     rho: float | None = None
     starts: int | None = None

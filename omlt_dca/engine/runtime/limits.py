@@ -1,0 +1,45 @@
+"""When a solve must stop, and the exception that stops it."""
+
+import enum
+import math
+import time
+from dataclasses import dataclass, replace
+
+
+class Reason(enum.Enum):
+    """Why a solve ended."""
+
+    FINISHED = enum.auto()
+    TIME_LIMIT = enum.auto()
+    ITERATION_LIMIT = enum.auto()
+    CALLBACK = enum.auto()
+    INTERRUPTED = enum.auto()
+    UNBOUNDED = enum.auto()
+    INFEASIBLE = enum.auto()  # and proven so
+
+
+class Stop(Exception):
+    """Ends the solve from any depth. Nothing is lost: points go to the event log as they appear."""
+
+    def __init__(self, reason: Reason, detail: str = "") -> None:
+        super().__init__(reason, detail)
+        self.reason, self.detail = reason, detail
+
+
+@dataclass(frozen=True)
+class Limits:
+    deadline: float = math.inf  # by the wall clock, which workers on other machines share
+
+    def remaining(self) -> float:
+        """Seconds, which are negative past the deadline."""
+        return self.deadline - time.time()
+
+    def check(self) -> None:
+        if time.time() >= self.deadline:
+            raise Stop(Reason.TIME_LIMIT)
+
+    def share(self, fraction: float) -> "Limits":
+        """The limits for a stage that may use this fraction of the time that is left."""
+        if math.isinf(self.deadline):
+            return self
+        return replace(self, deadline=self.deadline - (1 - fraction) * max(self.remaining(), 0))
