@@ -1,6 +1,6 @@
 """The activations, by name. To add one, give its value, two derivatives and a formula here."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -109,8 +109,7 @@ def _gated(gate: Any, formula: Any, lowest_at: float) -> Curve:
     )
 
 
-def _rising(*parts: Any, **keywords: Any) -> Curve:
-    return Curve(*parts, **keywords | {"increasing": True})
+_rising = partial(Curve, increasing=True)
 
 
 @cache

@@ -155,7 +155,7 @@ def test_a_ray_that_the_search_missed_is_found(monkeypatch):
 
 
 def test_too_many_unbounded_neurons_name_the_remedy(monkeypatch):
-    monkeypatch.setattr(stages, "Limits", partial(stages.Limits, programs=1))
+    monkeypatch.setattr(stages, "WorkLimits", partial(stages.WorkLimits, programs=1))
     results = solve(one_free_input([1.0, 1.0, -3.0, 4.0]), rel_gap=0)
     assert (results.solution_status, results.objective_bound) == (SolutionStatus.feasible, None)
     assert "Give them finite ones" in results.extra_info.message
