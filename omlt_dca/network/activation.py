@@ -32,6 +32,10 @@ class Activation:
         """The derivative by each argument, given the value h."""
         raise NotImplementedError
 
+    def smoothed_slopes(self, sharpness: Any, h: Any, a: Any, *operands: Any) -> tuple[Any, ...]:
+        """The slopes that gradient descent follows. They differ only where f has a kink."""
+        return self.slopes(h, a, *operands)
+
     def curvatures(self, h: Any, a: Any, *operands: Any) -> dict[tuple[int, int], Any]:
         """The second derivatives by arguments i <= j, without those that are always 0."""
         raise NotImplementedError
@@ -82,6 +86,20 @@ class Curve(Activation):
     def expression(self, math: Any, a: Any, *operands: Any) -> Any:
         assert self.formula is not None, "a ReLU is written as a complementarity pair"
         return self.formula(a, math)
+
+
+@dataclass(frozen=True, eq=False)
+class Rectifier(Curve):
+    """max(a, 0), whose kink the engine treats exactly, as a complementarity pair."""
+
+    def smoothed_slopes(self, sharpness: Any, h: Any, a: Any, *operands: Any) -> tuple[Any, ...]:
+        """The slope rises from 0 to 1 over a width of 1 / sharpness around the kink.
+
+        That hides the landscape's ripples from the gradient, and leaves its trend.
+        """
+        slope = a * sharpness
+        slope += 0.5
+        return (slope.clip(0, 1, out=slope),)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from omlt_dca.network.activation import Activation, Curve, Hyperbola, Product, Wave
+from omlt_dca.network.activation import Activation, Curve, Hyperbola, Product, Rectifier, Wave
 
 INF = np.inf
 _GELU_SCALE, _GELU_CUBIC = (8 / np.pi) ** 0.5, 0.044715
@@ -133,7 +133,7 @@ ACTIVATIONS: dict[str, Activation] = {
     "linear": _rising(
         lambda a: a, lambda a, h: np.ones_like(a), None, lambda a, math: a, homogeneous=True
     ),
-    "relu": Curve(
+    "relu": Rectifier(
         lambda a: np.maximum(a, 0),
         lambda a, h: (a > 0).astype(a.dtype),
         None,

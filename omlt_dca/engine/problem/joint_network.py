@@ -31,13 +31,15 @@ def lift(model: Model, dense: bool) -> tuple[Network, Array]:
     """The joint network, and the model's column of each of its neurons."""
     groups: dict[tuple, list[tuple[int, int]]] = defaultdict(list)
     for number, placement in enumerate(model.placements):
+        # A product and its operand must be stacked alike, so only with networks of their own form.
+        form = _form(placement.network) if placement.network.paired else 0
         for depth, layer in enumerate(placement.network.layers):
             # Sparse layers of one depth are stacked, so that Python's work doesn't grow with them.
-            groups[depth, layer.activation, number if dense else 0].append((number, depth))
+            groups[depth, layer.activation, number if dense else form].append((number, depth))
 
     places = {(k, 0): (0, placement.inputs) for k, placement in enumerate(model.placements)}
     columns, layers = [np.arange(model.n_variables)], []
-    for (_, activation, _), members in sorted(groups.items()):
+    for (_, activation, _), members in sorted(groups.items(), key=lambda group: group[0][0]):
         parts = [model.placements[number].network.layers[depth] for number, depth in members]
         starts = np.cumsum([0, *(part.size for part in parts)])
         blocks = defaultdict(list)
@@ -50,7 +52,9 @@ def lift(model: Model, dense: bool) -> tuple[Network, Array]:
             (joint, _assemble(found, (starts[-1], len(columns[joint])), dense))
             for joint, found in blocks.items()
         )
-        layers.append(Layer(terms, np.concatenate([part.bias for part in parts]), activation))
+        operands = tuple(places[members[0][0], source][0] for source in parts[0].operands)
+        bias = np.concatenate([part.bias for part in parts])
+        layers.append(Layer(terms, bias, activation, operands))
         columns.append(np.r_[tuple(model.layer_columns[k][depth] for k, depth in members)])
 
     signals = model.signals.matrix.tocsc()
@@ -59,6 +63,10 @@ def lift(model: Model, dense: bool) -> tuple[Network, Array]:
     network = Network(model.n_variables, (*layers, Layer(terms, model.signals.offset)))
     neurons = [np.zeros(0, dtype=int), *(columns[source] for source in network.neurons)]
     return network, np.concatenate(neurons)
+
+
+def _form(network: Network) -> tuple:
+    return tuple((layer.activation, layer.operands) for layer in network.layers)
 
 
 def _assemble(

@@ -94,7 +94,8 @@ def drop_dead_neurons(
     for placement in model.placements:
         network, inputs = placement.network, placement.inputs
         bounds = interval_bounds(network, lower[inputs], upper[inputs])
-        kept = [(high > 0) | (k not in network.neurons) for k, (_, high) in enumerate(bounds)]
+        droppable = set(network.neurons) - network.paired
+        kept = [(high > 0) | (k not in droppable) for k, (_, high) in enumerate(bounds)]
         placements.append(Placement(select(network, kept), inputs))
         columns += kept[1:]
     alive = np.concatenate(columns)

@@ -8,8 +8,11 @@ from scipy import sparse
 
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.ordering import Order
+from omlt_dca.network.activation import Activation
 from omlt_dca.network.graph import Array, Matrix
 from omlt_dca.network.matrices import SMALL_MATRIX
+
+Slopes = tuple[Array, ...]  # of one activation, by each of its arguments
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,8 @@ class _Stage:
     target: Array | slice
     terms: list[_Term]
     bias: Array
-    relu: bool = False
+    function: Activation | None = None  # None for a linear stage
+    operands: tuple[slice, ...] = ()
     limits: tuple[Array, Array] | None = None
 
 
@@ -47,38 +51,39 @@ class Simulation:
         """All the model's columns, for a batch of values of the free variables."""
         return self.run(free, None)[0]
 
-    def run(self, free: Array, sharpness: Array | None) -> tuple[Array, list[Array]]:
-        """The columns, and the slopes of the ReLUs if each start's `sharpness` is given.
+    def run(self, free: Array, sharpness: Array | None) -> tuple[Array, list[Slopes]]:
+        """The columns, and the activations' slopes if each start's `sharpness` is given.
 
-        A slope rises from 0 to 1 over 1 / sharpness around the kink. A soft slope hides the
-        ripples of the landscape from the gradient and leaves its trend. The values stay exact.
+        `free` is (free variables, starts), and the columns are (model's columns, starts).
         """
         state, slopes = np.empty((self.n_columns, free.shape[1]), self.dtype), []
         state[self.free] = free
         for stage in self.stages:
-            value = stage.bias
+            value = stage.bias if stage.terms else np.repeat(stage.bias, free.shape[1], axis=1)
             for term in stage.terms:
                 product = term.matrix @ state[term.columns]
                 product += value
                 value = product
-            if stage.relu:
-                np.maximum(value, 0, out=state[stage.target])
+            if stage.function:
+                operands = [state[operand] for operand in stage.operands]
+                state[stage.target] = h = stage.function.evaluate(value, *operands)
                 if sharpness is not None:
-                    slope = value * sharpness
-                    slope += 0.5
-                    slopes.append(slope.clip(0, 1, out=slope))
+                    slopes.append(stage.function.smoothed_slopes(sharpness, h, value, *operands))
             elif stage.limits:
                 state[stage.target] = value.clip(*stage.limits)
             else:
                 state[stage.target] = value
         return state, slopes
 
-    def backward(self, slopes: list[Array], seed: Array) -> Array:
+    def backward(self, slopes: list[Slopes], seed: Array) -> Array:
         """The gradient of ``seed' columns`` in the free variables. It uses up its arguments."""
         for stage in reversed(self.stages):
             delta = seed[stage.target]
-            if stage.relu:
-                delta *= slopes.pop()
+            if stage.function:
+                own, *others = slopes.pop()
+                for operand, slope in zip(stage.operands, others, strict=True):
+                    seed[operand] += delta * slope
+                delta *= own
             for term in stage.terms:
                 seed[term.columns] += term.transpose @ delta
         return seed[self.free]
@@ -96,7 +101,9 @@ class Simulation:
         for layer, target in zip(placement.network.layers, layers, strict=True):
             terms = [self._term(sources[source], matrix) for source, matrix in layer.terms]
             bias = layer.bias.astype(self.dtype)[:, None]
-            self.stages.append(_Stage(target, terms, bias, layer.activation == "relu"))
+            function = None if layer.activation == "linear" else layer.function
+            operands = tuple(layers[source - 1] for source in layer.operands)
+            self.stages.append(_Stage(target, terms, bias, function, operands))
 
     def _add_definitions(
         self, model: Model, step: list[tuple[int, int]], lower: Array, upper: Array
