@@ -85,8 +85,8 @@ def _decide(arguments: argparse.Namespace, path: str) -> Report:
     for side, values in ("inputs", verdict.inputs), ("outputs", verdict.outputs):
         data[side] = None if values is None else values.tolist()
     detail = verdict.message
-    if verdict.answer == "sat":  # in the form that VNN-COMP's checkers read
-        detail = "(" + "\n ".join(f"({name} {value!r})" for name, value in _named(data)) + ")"
+    if verdict.answer == "sat":
+        detail = verdict.assignment()
     outputs = (_table(arguments.save, data),) if verdict.answer == "sat" else ()
     code = exit_code(verdict.answer != "unknown", verdict.interrupted)
     return Report(data, f"{verdict.answer}\n{detail}", code, outputs)

@@ -1,11 +1,12 @@
-"""Split text in SMT-LIB's syntax into nested lists of words."""
+"""Split text in SMT-LIB's syntax into nested lists of words. ";" begins a comment."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 MAX_DEPTH = 100  # real properties nest 4 deep, and the readers of these lists recurse
-_TOKEN = re.compile(r"[()]|[^\s()]+")
+# A quoted name, a bracket, a comment or a word.
+_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[()\[\]]|;.*|[^\s()\[\];]+')
 
 
 class Misread(ValueError):
@@ -28,25 +29,41 @@ class Group:
 
 
 def statements(text: str) -> Iterator[Group]:
-    """The outermost groups, one at a time. A comment runs from ";" to the end of its line."""
+    """The outermost groups, one at a time."""
     unclosed: list[Group] = []
-    for line, content in enumerate(text.split("\n"), 1):
-        for match in _TOKEN.finditer(content.partition(";")[0]):
-            token = match[0]
-            if token == "(":
-                if len(unclosed) == MAX_DEPTH:
-                    raise Misread(
-                        line, f"brackets nest past the limit of {MAX_DEPTH}. Flatten them"
-                    )
-                unclosed.append(Group(line))
-            elif not unclosed:
-                raise Misread(line, f"{token[:40]!r} is outside any statement. Remove it")
-            elif token != ")":
-                unclosed[-1].items.append(token)
-            elif len(unclosed) == 1:
-                yield unclosed.pop()
-            else:
-                unclosed[-2].items.append(unclosed[-1])
-                unclosed.pop()
+    for line, token in _tokens(text):
+        if token == "(":
+            if len(unclosed) == MAX_DEPTH:
+                raise Misread(line, f"brackets nest past the limit of {MAX_DEPTH}. Flatten them")
+            unclosed.append(Group(line))
+        elif not unclosed:
+            raise Misread(line, f"{token[:40]!r} is outside any statement. Remove it")
+        elif token != ")":
+            unclosed[-1].items.append(token)
+        elif len(unclosed) == 1:
+            yield unclosed.pop()
+        else:
+            unclosed[-2].items.append(unclosed[-1])
+            unclosed.pop()
     if unclosed:
         raise Misread(unclosed[0].line, "this statement is never closed. Add the missing ')'")
+
+
+def _tokens(text: str) -> Iterator[tuple[int, str]]:
+    """Each token with its line. A list in square brackets, such as ``[0, 2]``, is one token."""
+    opened, parts = 0, []  # the line of an open "[", and what has followed it
+    for line, content in enumerate(text.split("\n"), 1):
+        for token in _TOKEN.findall(content):
+            if token[0] == ";":
+                break
+            if not opened and token == "[":
+                opened, parts = line, []
+            elif not opened:
+                yield line, token
+            elif token == "]":
+                yield opened, f"[{' '.join(parts)}]"
+                opened = 0
+            else:
+                parts.append(token)
+    if opened:
+        raise Misread(opened, "a '[' is never closed. Add the missing ']'")

@@ -1,47 +1,42 @@
-"""Read a VNN-LIB 1.0 property: linear comparisons of X_i and Y_j, joined by and, or and not."""
+"""Read a VNN-LIB property: linear comparisons of inputs and outputs, joined by and, or and not.
+
+Versions 1.0 and 2.0 differ mainly in how they declare variables (see `declarations`).
+"""
 
 import itertools
 import math
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from omlt_dca._tables import read_text
-from omlt_dca.verify.linear_forms import Element, Linear, weighted_sum
+from omlt_dca.verify.conditions import Cases, Condition, all_of, any_of
+from omlt_dca.verify.declarations import Declaration, Scalars, Tensors
+from omlt_dca.verify.linear_forms import Linear, weighted_sum
 from omlt_dca.verify.s_expressions import Group, Misread, statements
 
 MAX_PROPERTY_BYTES = 5_000_000  # ten times a property over a CIFAR image
-MAX_CASES = 10_000  # each is a solve of its own
-MAX_CONDITIONS = 2_000_000  # over all cases, once "and" is multiplied out
 
-_DECLARATION = re.compile(r"([XY])_(0|[1-9]\d{0,8}) Real", re.ASCII)
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _IGNORED = "set-logic", "set-info", "check-sat", "get-model", "exit"
-_SIGNS = {"<=": (1,), "<": (1,), ">=": (-1,), ">": (-1,), "=": (1, -1)}
-
-
-@dataclass(frozen=True, slots=True)
-class Condition:
-    """form <= 0, or form < 0 if strict."""
-
-    form: Linear
-    strict: bool = False
-
-    def met_by(self, value: float) -> bool:
-        return value < 0 if self.strict else value <= 0
-
-
-Cases = list[list[Condition]]  # an "or" of "and"s
+# Each relation as one or two conditions  sign * (left - right) <= 0.
+_SIGNS = {"<=": (1,), "<": (1,), ">=": (-1,), ">": (-1,), "=": (1, -1), "==": (1, -1)}
 
 
 @dataclass(frozen=True)
 class Property:
-    """A counterexample meets every condition of one of the cases."""
+    """A counterexample meets every condition of one of the cases.
+
+    `tensors` has the declarations of a VNN-LIB 2 file. Its hidden tensors count as outputs.
+    """
 
     n_inputs: int
     n_outputs: int
     cases: Cases
+    tensors: tuple[Declaration, ...] = ()
 
 
 def read_property(path: str | os.PathLike[str]) -> Property:
@@ -50,69 +45,80 @@ def read_property(path: str | os.PathLike[str]) -> Property:
         parts = [cases for each in statements(text) if (cases := reader.read(each)) is not None]
         if not parts:
             raise Misread(1, "the file asserts nothing. Give a VNN-LIB property")
-        return Property(reader.count("X"), reader.count("Y"), _all_of(parts, reader.line))
+        names, line = reader.names, reader.line
+        sizes = names.count("X", line), names.count("Y", line)
+        return Property(*sizes, all_of(parts, line), tuple(names.tensors))
     except Misread as error:
         raise ValueError(f"{path}, {error}.") from None
 
 
 class _Reader:
     def __init__(self) -> None:
-        self.declared: dict[str, Element] = {}
-        self.line = 1
+        self.names: Scalars | Tensors = Scalars()
+        self.line = 0
 
     def read(self, statement: Group) -> Cases | None:
-        self.line, arguments = statement.line, statement.items[1:]
+        first, self.line, arguments = not self.line, statement.line, statement.items[1:]
         if statement.head == "assert":
             if len(arguments) != 1:
                 raise Misread(self.line, "assert takes one condition. Join several with 'and'")
             return self._cases(arguments[0], self.line, negated=False)
-        if statement.head == "declare-const":
-            words = [word if isinstance(word, str) else "()" for word in arguments]
-            if (name := _DECLARATION.fullmatch(" ".join(words))) is None:
-                raise Misread(self.line, "write a declaration as (declare-const X_0 Real), or Y_0")
-            self.declared[words[0]] = name[1], int(name[2])
+        if first and statement.head == "vnnlib-version":
+            self.names = Tensors(statement)
         elif statement.head not in _IGNORED:
-            problem = f"{statement.head[:40]!r} is not a statement of VNN-LIB 1.0"
-            raise Misread(self.line, f"{problem}. Use declare-const and assert")
+            self.names.declare(statement)
         return None
-
-    def count(self, side: str) -> int:
-        count = sum(each == side for each, _ in self.declared.values())
-        for position in range(count):
-            if f"{side}_{position}" not in self.declared:
-                raise Misread(self.line, f"{side}_{position} was never declared. Leave no gaps")
-        return count
 
     def _cases(self, node: Group | str, line: int, negated: bool) -> Cases:
         if isinstance(node, str):
-            raise Misread(line, f"{node[:40]!r} is not a condition. Write one like (<= X_0 1)")
+            raise Misread(line, f"{node[:40]!r} is not a condition. Compare two terms")
         head, arguments, line = node.head, node.items[1:], node.line
         if head == "not" and len(arguments) == 1:
             return self._cases(arguments[0], line, not negated)
         if head in ("and", "or") and arguments:
             parts: Iterable[Cases] = (self._cases(each, line, negated) for each in arguments)
-        elif head in _SIGNS and len(arguments) > 1:
-            pairs = itertools.pairwise(self._term(argument, line) for argument in arguments)
-            parts = (
-                _compared(left, right, -sign if negated else sign, head, negated, line)
-                for left, right in pairs
-                for sign in _SIGNS[head]
-            )
-        else:
+            return any_of(parts, line) if (head == "or") != negated else all_of(parts, line)
+        terms = self._compared_terms(node) if head in _SIGNS or head == "!=" else []
+        if head == "!=" and len(terms) == 2:
+            head, negated = "==", not negated
+        if head not in _SIGNS or len(terms) < 2:
             problem = f"{head[:40]!r} with {len(arguments)} argument(s) is not a condition"
             raise Misread(line, f"{problem}. Use and, or, not, or compare two terms")
-        return _any_of(parts, line) if (head == "or") != negated else _all_of(parts, line)
+        parts = (
+            _compared(left, right, -sign if negated else sign, head, negated, line)
+            for left, right in itertools.pairwise(terms)
+            for sign in _SIGNS[head]
+        )
+        return any_of(parts, line) if negated else all_of(parts, line)
 
-    def _term(self, node: Group | str, line: int) -> Linear:
-        if isinstance(node, Group):
-            terms = [self._term(argument, node.line) for argument in node.items[1:]]
-            return _computed(node.head, terms, node.line)
-        if node in self.declared:
-            return Linear({self.declared[node]: 1.0})
-        if not _NUMBER.fullmatch(node):
-            problem = f"{node[:40]!r} is neither a number nor a declared name"
-            raise Misread(line, f"{problem}. Declare it first, or write a number such as -0.5")
-        return Linear({}, float(node))
+    def _compared_terms(self, comparison: Group) -> list[Linear]:
+        """A number has the type of the variables that it is compared with."""
+        kind = self.names.number_type(comparison)
+        return list(self._terms(comparison, kind))
+
+    def _terms(self, group: Group, kind: type) -> Iterator[Linear]:
+        """The group's arguments. A list in square brackets indexes the name before it."""
+        arguments = group.items[1:]
+        for place, node in enumerate(arguments):
+            if isinstance(node, Group):
+                yield _computed(node.head, list(self._terms(node, kind)), node.line)
+            elif _NUMBER.fullmatch(node):
+                yield Linear({}, _rounded(float(node), kind))
+            elif not (_is_index(node) and place and arguments[place - 1] in self.names):
+                following = arguments[place + 1] if place + 1 < len(arguments) else ""
+                index = str(following) if _is_index(following) else None
+                yield Linear({self.names.element(node, index, group.line): 1.0})
+
+
+def _is_index(node: Group | str) -> bool:
+    return isinstance(node, str) and node.startswith("[")
+
+
+def _rounded(number: float, kind: type) -> float:
+    """The nearest number of the type, unless that overflows."""
+    if kind is float or abs(number) > float(np.finfo(kind).max):
+        return number
+    return float(kind(number))
 
 
 def _computed(operator: str, terms: list[Linear], line: int) -> Linear:
@@ -140,36 +146,3 @@ def _compared(left: Linear, right: Linear, sign: int, head: str, negated: bool, 
     if form.weights:
         return [[condition]]
     return [[]] if condition.met_by(form.constant) else []
-
-
-def _any_of(parts: Iterable[Cases], line: int) -> Cases:
-    cases: Cases = []
-    conditions = 0
-    for part in parts:
-        cases += part
-        conditions += sum(map(len, part))
-        _check_size(len(cases), conditions, line)
-    return cases
-
-
-def _all_of(parts: Iterable[Cases], line: int) -> Cases:
-    """Multiply out, counting first: n choices of two make 2^n cases."""
-    common: list[Condition] = []
-    choices, count, conditions = [], 1, 0
-    for part in parts:
-        conditions = conditions * len(part) + count * sum(map(len, part))
-        count *= len(part)
-        _check_size(count, conditions, line)
-        if count and len(part) == 1:
-            common += part[0]
-        elif count:
-            choices.append(part)
-    if not count:
-        return []
-    return [[*common, *itertools.chain(*chosen)] for chosen in itertools.product(*choices)]
-
-
-def _check_size(cases: int, conditions: int, line: int) -> None:
-    if cases > MAX_CASES or conditions > MAX_CONDITIONS:
-        limits = f"{MAX_CASES:,} cases or {MAX_CONDITIONS:,} conditions"
-        raise Misread(line, f"by here it multiplies out past the limit of {limits}. Split the file")

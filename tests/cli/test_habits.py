@@ -10,8 +10,9 @@ from omlt_dca.cli.command import ExitCode
 from omlt_dca.cli.main import COMMANDS, build_parser
 from omlt_dca.compare.entry import STATUSES
 from omlt_dca.compare.rules import PEERS
+from omlt_dca.verify.conditions import MAX_CASES, MAX_CONDITIONS
 from omlt_dca.verify.s_expressions import MAX_DEPTH
-from omlt_dca.verify.vnnlib import MAX_CASES, MAX_CONDITIONS, MAX_PROPERTY_BYTES
+from omlt_dca.verify.vnnlib import MAX_PROPERTY_BYTES
 
 DOCS = Path(__file__).parents[2] / "docs"
 

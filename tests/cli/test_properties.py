@@ -1,4 +1,5 @@
 import numpy as np
+import onnx
 import pytest
 
 HEAD = "(declare-const X_0 Real) (declare-const X_1 Real) (declare-const Y_0 Real)\n"
@@ -25,7 +26,7 @@ def decide(command, folder):
         (BOX + "(assert (or (>= X_0 0.8) (<= X_0 0.12))) (assert (<= Y_0 0.14))", "sat"),
         (BOX + "(assert (or (>= X_0 0.8) (<= X_0 0.12))) (assert (<= Y_0 0.12))", "unsat"),
         (BOX + "(assert (< Y_0 0))", "unknown"),  # only its closure is met
-        (BOX + "(assert (= X_0 0.3))", "unknown"),  # true of a real number, but of no float32
+        (BOX + "(assert (= X_0 0.3))", "sat"),  # no float32 is 0.3, so the runtime rounds it
         (BOX + "(assert (<= 1 0))", "unsat"),
         ("(assert (>= Y_0 100))", "sat"),
     ],
@@ -42,6 +43,25 @@ def test_a_counterexample_is_float32_inside_the_box(decide, condition):
     x = data["inputs"][0]
     assert 0.1 <= x <= 0.6 and x == float(np.float32(x))
     assert data["outputs"] == [float(abs(np.float32(x) - np.float32(0.25)))]
+
+
+def test_a_pinned_input_is_reported_as_the_property_states_it(decide):
+    data = decide("(assert (= X_0 0.1)) (assert (<= 0 X_1 1)) (assert (>= Y_0 1))", "--json")[1]
+    x = np.float32(data["inputs"])
+    assert data["inputs"][0] == 0.1
+    assert data["outputs"] == [pytest.approx(abs(x[0] - 0.25) + 2 * abs(x[1] - 0.5), 1e-6)]
+
+
+def test_an_opset_too_new_for_onnxruntime_is_confirmed_by_a_stand_in(decide, monkeypatch):
+    def refuse(*arguments, **keywords):
+        raise RuntimeError("the opset is under development")
+
+    monkeypatch.setattr("onnxruntime.InferenceSession", refuse)
+    model = onnx.load("net.onnx")
+    model.opset_import[0].version = onnx.defs.onnx_opset_version()
+    onnx.save(model, "net.onnx")
+    data = decide(BOX + "(assert (>= Y_0 1.44))", "--json")[1]
+    assert (data["status"], data["message"].split()[0]) == ("sat", "onnx.reference")
 
 
 def test_no_time_is_no_proof(decide):
