@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.peer_problems import PROBLEMS
 from benchmarks.report import publish, table
 from omlt_dca import ComplementarityReluFormulation
 from omlt_dca.engine.local import boosted
@@ -32,6 +31,7 @@ from omlt_dca.engine.search.starts import draw_starts
 from omlt_dca.solver.read.reading import Reading
 from omlt_dca.solver.read.survey import survey
 from tests.support.generated import generate
+from tests.support.peer_problems import PROBLEMS
 
 NAMED = "ieee118", "ieee118-6.2", "random-10-2x100", "random-100-2x100", "acasxu_1_1"
 WITH_ROWS = "ieee118-rows", "random-20-rows", "acasxu_2_1-rows"

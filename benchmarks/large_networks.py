@@ -17,9 +17,9 @@ import pyomo.environ as pyo
 from onnx import helper, numpy_helper
 from threadpoolctl import threadpool_limits
 
-from benchmarks import zoo
 from benchmarks.report import publish, table
 from omlt_dca import check_solution, load_onnx
+from tests.support import zoo
 from tests.support.problems import box_model
 
 SMALL_SECONDS, LARGE_SECONDS, LARGE_MEGABYTES = 5, 60, 2000

@@ -12,11 +12,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from benchmarks import peer_report
-from benchmarks.peer_problems import PROBLEMS
 from benchmarks.report import DOCS, publish
 from omlt_dca import compare
 from omlt_dca.compare.entry import Entry
 from omlt_dca.compare.rules import PEERS
+from tests.support.peer_problems import PROBLEMS
 
 SECONDS = BUILD_SECONDS = 60.0
 CACHE = Path(__file__).resolve().parents[1] / "build" / "peers"

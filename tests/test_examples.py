@@ -11,9 +11,9 @@ import onnxruntime
 import pyomo.environ as pyo
 import pytest
 
-from benchmarks.peer_problems import PROBLEMS
 from omlt_dca import ComplementarityReluFormulation, load_onnx
 from tests.models import solve, values
+from tests.support.peer_problems import PROBLEMS
 from tests.support.problems import box_model
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -7,9 +7,9 @@ import pyomo.environ as pyo
 import pytest
 from omlt.neuralnet import ReluBigMFormulation
 
-from benchmarks import zoo
 from omlt_dca import check_solution, load_onnx
 from tests.importers.graphs import assert_matches, run
+from tests.support import zoo
 from tests.support.problems import box_model
 
 pytestmark = pytest.mark.usefixtures("shared")

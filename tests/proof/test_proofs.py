@@ -11,12 +11,12 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.mpec import Complementarity, complements
 
-from benchmarks import proof
 from omlt_dca import ComplementarityReluFormulation, load_onnx
 from omlt_dca.engine import solve as front_door
 from omlt_dca.engine.proof import duality, stages
 from omlt_dca.engine.proof.goal import Goal
 from omlt_dca.engine.runtime.limits import Reason, Stop
+from tests.support import proof_models as proof
 from tests.support.generated import exact_optimum
 from tests.support.problems import box_model, mlp, random_layers
 

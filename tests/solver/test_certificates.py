@@ -5,8 +5,8 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.results import SolutionStatus
 
-from benchmarks import exactness, stress
 from tests.models import arrays, dense, region_minima, small, solve, values
+from tests.support import awkward, exactness
 from tests.support.generated import forward
 
 
@@ -67,11 +67,11 @@ def test_a_saddle_on_several_kinks_is_left():
 
 
 def test_a_dead_neurons_huge_weights_do_not_loosen_a_row():
-    assert stress.verdict(4203) in stress.HONEST
+    assert awkward.verdict(4203) in awkward.HONEST
 
 
 def test_a_rows_large_constant_does_not_round_its_bound():
-    assert stress.verdict(8885) == "global optimum"
+    assert awkward.verdict(8885) == "global optimum"
 
 
 def test_generated_models_reach_their_exact_optimum():
@@ -82,5 +82,5 @@ def test_generated_models_reach_their_exact_optimum():
 
 @pytest.mark.parametrize("first", range(0, 150, 50))
 def test_awkward_models_draw_no_false_claim(first):
-    verdicts = {seed: stress.verdict(seed) for seed in range(first, first + 50)}
-    assert {seed: v for seed, v in verdicts.items() if v not in stress.HONEST} == {}
+    verdicts = {seed: awkward.verdict(seed) for seed in range(first, first + 50)}
+    assert {seed: v for seed, v in verdicts.items() if v not in awkward.HONEST} == {}

@@ -5,9 +5,9 @@ import onnxruntime
 import pytest
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
-from benchmarks.exactness import largest_miss
 from omlt_dca import ComplementarityReluFormulation
 from tests.models import dense, small, solve, values
+from tests.support.exactness import largest_miss
 from tests.support.generated import generate, kind_of
 from tests.support.problems import box_model, paper_case
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from benchmarks import zoo
 from omlt_dca import load_onnx
+from tests.support import zoo
 from tests.support.problems import box_model, mlp, paper_case, random_layers
 
 
