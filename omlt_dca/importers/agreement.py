@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from omlt_dca.network.activations import ACTIVATIONS
 from omlt_dca.network.graph import Array, Network
 
 Verdict = TypeVar("Verdict")
@@ -105,7 +104,7 @@ def rounding_error(network: Network, points: Array, roundoff: float) -> Array:
         size = np.abs(layer.bias)[:, None] + sum(abs(m) @ abs(values[s]) for s, m in layer.terms)
         size += roundoff  # stands for underflow
         before = before + roundoff * size * random.standard_normal(before.shape)
-        after = ACTIVATIONS[layer.activation].evaluate(before)
+        after = layer.function.evaluate(*layer.arguments(before, values))
         if layer.activation in _ROUNDED_NEAR_ONE:
             after = after + roundoff * random.standard_normal(after.shape)
         values.append(after)

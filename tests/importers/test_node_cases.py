@@ -8,7 +8,8 @@ import warnings
 import numpy as np
 import onnx
 import pytest
-from onnx import numpy_helper
+from onnx import helper, numpy_helper
+from onnx.backend.test.case import model as model_cases
 from onnx.backend.test.case import node as node_cases
 
 from omlt_dca.importers.agreement import ROUNDOFF
@@ -18,6 +19,7 @@ from omlt_dca.importers.onnx.operators.catalogue import OPERATORS
 from omlt_dca.importers.onnx.reader import load_onnx
 from tests.importers.graphs import run
 
+CLAIMED = {*OPERATORS, "Loop", "Scan"}
 FAR = 700  # stands for infinity, which no bound can be; exp(-FAR) is all but zero
 
 # Each is listed in docs/networks.md: a pattern of case names, and what our message says.
@@ -46,7 +48,7 @@ def _array(data):
 
 def _usable(case):
     graph = case.model.graph
-    return len(graph.node) == 1 and operator_name(graph.node[0]) in OPERATORS
+    return len(graph.node) == 1 and operator_name(graph.node[0]) in CLAIMED
 
 
 def _variable(case):
@@ -58,14 +60,16 @@ def _variable(case):
 
 def _collect():
     """Importing a module runs its cases, so import only those named like our operators."""
-    claimed = {name.rpartition(".")[2].lower() for name in OPERATORS}
+    claimed = {name.rpartition(".")[2].lower() for name in CLAIMED}
     claimed |= {"batchnorm", "instancenorm", "greaterequal", "lessequal"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for module in pkgutil.walk_packages(node_cases.__path__, f"{node_cases.__name__}."):
             if module.name.rpartition(".")[2].replace("_", "") in claimed:
                 importlib.import_module(module.name)
-    return [c for c in node_cases._NodeTestCases if _usable(c) and _variable(c) is not None]
+        importlib.import_module(f"{model_cases.__name__}.sequence")
+    cases = [*filter(_usable, node_cases._NodeTestCases), *model_cases._SimpleModelTestCases]
+    return [case for case in cases if _variable(case) is not None]
 
 
 CASES = _collect()
@@ -74,9 +78,17 @@ CASES = _collect()
 def _with_constants(case, variable):
     model = onnx.ModelProto()
     model.CopyFrom(case.model)
-    for k, (info, data) in enumerate(zip(model.graph.input, case.data_sets[0][0], strict=True)):
+    for k, (info, data) in enumerate(zip(model.graph.input, case.data_sets[0][0], strict=False)):
         if k != variable:
             model.graph.initializer.append(numpy_helper.from_array(_array(data), info.name))
+    for info, data in zip(case.model.graph.output, case.data_sets[0][1], strict=True):
+        if isinstance(data, list):  # a sequence is no output of ours, but its tensors are
+            model.graph.output.remove(info)
+            for k in range(len(data)):
+                index, name = f"{info.name} index {k}", f"{info.name} {k}"
+                model.graph.initializer.append(numpy_helper.from_array(np.array(k), index))
+                model.graph.node.append(helper.make_node("SequenceAt", [info.name, index], [name]))
+                model.graph.output.add(name=name)
     return model
 
 
@@ -92,6 +104,7 @@ def test_node_case(case):
             load_onnx(model)
         return
     found = load_onnx(model, lower=point, upper=point).network.forward(point)
+    outputs = [t for each in outputs for t in (each if isinstance(each, list) else [each])]
     expected = np.concatenate([_array(output).astype(float).ravel() for output in outputs])
     if case.name in AGAINST_ONNXRUNTIME:
         expected = run(model, point[:, None])[:, 0]
@@ -104,9 +117,9 @@ def test_node_case(case):
 
 
 def test_every_claimed_operator_has_a_case():
-    covered = {operator_name(case.model.graph.node[0]) for case in CASES}
+    covered = {operator_name(node) for case in CASES for node in case.model.graph.node}
     without_cases = {"Constant", "Trilu"} | {  # the cases of Trilu are all on integers
         f"ai.onnx.ml.{n}" for n in ("Scaler", "Imputer", "LinearRegressor")
     }
     newer_than_onnx = {name for name in OPERATORS if "." not in name and not onnx.defs.has(name)}
-    assert set(OPERATORS) - covered - newer_than_onnx == without_cases
+    assert CLAIMED - covered - newer_than_onnx == without_cases

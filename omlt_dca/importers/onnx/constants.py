@@ -32,7 +32,7 @@ def folded(node: onnx.NodeProto, inputs: Sequence[Any], opsets: dict[str, int]) 
     from onnx.reference import ReferenceEvaluator  # slow to import, and most files never need it
 
     if node.op_type.startswith(_RANDOM) or subgraphs(node):
-        raise ValueError("random numbers and loops are not supported. Export without them")
+        raise ValueError("random numbers and this subgraph are not supported. Export without them")
     feeds = {name: value for name, value in zip(node.input, inputs, strict=True) if name}
     _check_result_size(node, feeds, opsets)
     names = [helper.make_empty_tensor_value_info(name) for name in (*feeds, *node.output) if name]

@@ -1,21 +1,25 @@
 """Run an ONNX graph on symbolic tensors, one operator's rule after another."""
 
-from collections import ChainMap
-from collections.abc import MutableMapping, Sequence
+import itertools
+from collections.abc import Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
-import numpy as np
 import onnx
 
 from omlt_dca.importers.assembly import refusing
+from omlt_dca.importers.onnx.advice import cut_advice
 from omlt_dca.importers.onnx.constants import attribute_value, folded, stored_constants
+from omlt_dca.importers.onnx.control_flow import control_rule
 from omlt_dca.importers.onnx.file import domain_of, opsets
 from omlt_dca.importers.onnx.operators.catalogue import OPERATORS
-from omlt_dca.importers.onnx.operators.rule import Comparison, Node
-from omlt_dca.importers.onnx.order import needed_nodes
+from omlt_dca.importers.onnx.operators.rule import Comparison, Node, Rule
+from omlt_dca.importers.onnx.order import needed_nodes, outer_names
 from omlt_dca.importers.tracing.tensor import Tensor, Value
 
 MAX_NESTING = 50  # of functions and branches; only a function that calls itself goes deeper
+MAX_SUBGRAPH_RUNS = 50_000  # loops within loops multiply their steps
 
 Scope = MutableMapping[str, Value]
 
@@ -27,6 +31,7 @@ class Interpreter:
     float_types: set[int]  # every type that a variable is cast to, gathered as nodes run
     bound: dict[str, onnx.AttributeProto] = field(default_factory=dict)  # a function's attributes
     depth: int = 0
+    subgraph_runs: Iterator[int] = field(default_factory=itertools.count)
 
     @classmethod
     def of(cls, model: onnx.ModelProto) -> "Interpreter":
@@ -38,41 +43,36 @@ class Interpreter:
     ) -> list[Value]:
         if self.depth > MAX_NESTING:
             raise RecursionError
-        for node in needed_nodes(nodes, wanted, scope):
-            with refusing(describe(node)):
-                results = self._outputs(self._resolved(node), scope, nodes)
-                scope.update(zip(node.output, results, strict=False))
-                scope.update(dict.fromkeys(node.output[len(results) :]))
+        ordered = needed_nodes(nodes, wanted, scope)
+        for node in ordered:
+            try:
+                with refusing(describe(node)):
+                    results = self._outputs(self._resolved(node), scope)
+            except ValueError as error:
+                advice = "" if self.depth else cut_advice(node, ordered, scope)
+                raise ValueError(f"{error}{advice}") from None
+            scope.update(zip(node.output, results, strict=False))
+            scope.update(dict.fromkeys(node.output[len(results) :]))
         return [_computed(scope, name) for name in wanted]
 
-    def _outputs(
-        self, node: onnx.NodeProto, scope: Scope, nodes: Sequence[onnx.NodeProto]
-    ) -> Sequence[Value]:
+    def _outputs(self, node: onnx.NodeProto, scope: Scope) -> Sequence[Value]:
         inputs = [_computed(scope, name) if name else None for name in node.input]
-        name = operator_name(node)
+        name, version = operator_name(node), self.opsets.get(domain_of(node), 1)
         if function := self.functions.get((domain_of(node), node.op_type, node.overload)):
             return self._call(function, node, inputs)
-        if name == "If":
-            return self._branch(node, inputs[0], scope)
-        operator = OPERATORS.get(name)
-        variable = any(isinstance(value, Tensor | Comparison) for value in inputs)
-        if not variable and not (operator and operator.takes_constants):
+        operator, control = OPERATORS.get(name), control_rule(name, version)
+        variable = any(isinstance(value, Tensor | tuple) for value in inputs)
+        if not variable and not control and not (operator and operator.takes_constants):
             return folded(node, inputs, self.opsets)
+        attributes = {attribute.name: attribute_value(attribute) for attribute in node.attribute}
+        if control:
+            return _fitted(control, partial(self._subgraph, scope), attributes, *inputs)
         if operator is None:
-            raise ValueError(_unsupported(node, scope, nodes))
+            raise ValueError("this operator is not supported. See the list in docs/networks.md")
         if name != "Where" and any(isinstance(value, Comparison) for value in inputs):
             raise ValueError("it makes a step from a comparison, and steps are not supported")
-        attributes = {attribute.name: attribute_value(attribute) for attribute in node.attribute}
-        version = self.opsets.get(domain_of(node), 1)
-        try:
-            result = operator.rule(
-                Node(attributes, version, len(node.output), self.float_types), *inputs
-            )
-        except (TypeError, LookupError, AttributeError, ArithmeticError) as error:
-            raise ValueError(
-                f"its inputs or attributes do not fit the operator ({error}). Export it again"
-            ) from error
-        return result if isinstance(result, list) else [result]
+        context = Node(attributes, version, len(node.output), self.float_types)
+        return _fitted(operator.rule, context, *inputs)
 
     def _resolved(self, node: onnx.NodeProto) -> onnx.NodeProto:
         """`node` with the enclosing function's attributes in place of references to them."""
@@ -100,14 +100,30 @@ class Interpreter:
         nodes = [_without(each, absent) for each in function.node] if absent else function.node
         return inner.run(nodes, scope, function.output[: len(node.output)])
 
-    def _branch(self, node: onnx.NodeProto, condition: Value, scope: Scope) -> list[Value]:
-        if not isinstance(condition, np.ndarray):
-            raise ValueError("its condition depends on the inputs. Export without the branch")
-        side = "then_branch" if condition.item() else "else_branch"
-        graph = {attribute.name: attribute.g for attribute in node.attribute}[side]
+    def _subgraph(
+        self, scope: Scope, graph: onnx.GraphProto, inputs: Sequence[Value]
+    ) -> list[Value]:
+        if next(self.subgraph_runs) >= MAX_SUBGRAPH_RUNS:
+            raise ValueError(
+                f"its loops are too long: the size limit is {MAX_SUBGRAPH_RUNS:,} steps in all. "
+                "Export it with a shorter sequence"
+            )
+        given = dict(zip((info.name for info in graph.input), inputs, strict=True))
+        outer = {name: scope[name] for name in outer_names(graph) if name in scope}
         inner = replace(self, depth=self.depth + 1)
         wanted = [output.name for output in graph.output]
-        return inner.run(graph.node, ChainMap(stored_constants(graph), scope), wanted)
+        return inner.run(graph.node, outer | stored_constants(graph) | given, wanted)
+
+
+def _fitted(rule: Rule, *arguments: Any) -> list[Value]:
+    """A rule's outputs. It takes for granted that the node is valid, so it may fail in any way."""
+    try:
+        result = rule(*arguments)
+    except (TypeError, LookupError, AttributeError, ArithmeticError) as error:
+        raise ValueError(
+            f"its inputs or attributes do not fit the operator ({error}). Export it again"
+        ) from error
+    return result if isinstance(result, list) else [result]
 
 
 def operator_name(node: onnx.NodeProto) -> str:
@@ -136,23 +152,3 @@ def _without(node: onnx.NodeProto, absent: set[str]) -> onnx.NodeProto:
     copy.CopyFrom(node)
     copy.input[:] = ["" if name in absent else name for name in node.input]
     return copy
-
-
-def _unsupported(node: onnx.NodeProto, scope: Scope, nodes: Sequence[onnx.NodeProto]) -> str:
-    """Name the tensor to cut at: the logits, if this node reads a classifier's probabilities."""
-    cut = next(name for name in node.input if isinstance(scope.get(name), Tensor | Comparison))
-    producers = {name: each for each in nodes for name in each.output}
-    name = cut
-    while name in producers:
-        producer = producers[name]
-        earlier = [each for each in producer.input if isinstance(scope.get(each), Tensor)]
-        if producer.op_type in ("Softmax", "LogSoftmax", "Sigmoid") and earlier:
-            cut = earlier[0]
-            break
-        if producer.op_type not in ("Identity", "Cast", "Reshape", "Concat", "Sub") or not earlier:
-            break
-        name = earlier[-1]
-    return (
-        f"this operator is not supported. Pass outputs=['{cut}'] to cut the network before it, "
-        "or export it with the operators in docs/networks.md"
-    )

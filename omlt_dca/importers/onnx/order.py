@@ -40,13 +40,16 @@ def needed_nodes(
 
 def reads(node: onnx.NodeProto) -> list[str]:
     """The node's inputs, and the outer tensors that its subgraphs use."""
-    names = [name for name in node.input if name]
-    for graph in subgraphs(node):
-        own = {name for inner in graph.node for name in inner.output}
-        own |= {each.name for each in graph.input} | {each.name for each in graph.initializer}
-        used = [name for inner in graph.node for name in reads(inner)]
-        names += [name for name in used + [o.name for o in graph.output] if name not in own]
-    return names
+    outer = (name for graph in subgraphs(node) for name in outer_names(graph))
+    return [*filter(None, node.input), *outer]
+
+
+def outer_names(graph: onnx.GraphProto) -> list[str]:
+    """The tensors that a subgraph takes from the graphs around it."""
+    own = {name for node in graph.node for name in node.output}
+    own |= {each.name for each in graph.input} | {each.name for each in graph.initializer}
+    used = [name for node in graph.node for name in reads(node)]
+    return [name for name in used + [output.name for output in graph.output] if name not in own]
 
 
 def _producers(nodes: Sequence[onnx.NodeProto], known: Container[str]) -> dict[str, int]:

@@ -114,7 +114,8 @@ def _run(
         raise ValueError("its functions call each other in a cycle. Export it again") from None
     for name, value in zip(names, values, strict=True):
         if not isinstance(value, Tensor | np.ndarray):
-            raise ValueError(f"output '{name}' is a comparison. Pass outputs= an earlier tensor")
+            kind = "sequence" if type(value) is tuple else "comparison"
+            raise ValueError(f"output '{name}' is a {kind}. Pass outputs= an earlier tensor")
     if not any(value.size for value in values):
         raise ValueError("its outputs have no elements. Pass outputs= another tensor")
     return values

@@ -1,10 +1,12 @@
 """Move the elements of tensors and constants alike, with NumPy's own functions."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_tuple
+from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from omlt_dca.importers.tracing.limits import check_elements, check_weights
 from omlt_dca.importers.tracing.tensor import Shape, Tensor, Value, builder_of
@@ -43,6 +45,25 @@ def assembled(values: Sequence[Value], join: Callable[[list[Array]], Array]) -> 
 
 def concatenated(values: Sequence[Value], axis: int) -> Value:
     return assembled(values, lambda arrays: np.concatenate(arrays, axis))
+
+
+def stacked(values: Sequence[Value], axis: int) -> Value:
+    return assembled(values, lambda arrays: np.stack(arrays, axis))
+
+
+def parts(value: Value, sizes: Sequence[int], axis: int) -> list[Value]:
+    """Consecutive pieces along `axis`, of these lengths."""
+    edges = itertools.pairwise(np.cumsum([0, *sizes]))
+    return _pieces(value, [slice(*edge) for edge in edges], axis)
+
+
+def unstacked(value: Value, axis: int) -> list[Value]:
+    return _pieces(value, range(value.shape[axis]), axis)
+
+
+def _pieces(value: Value, keys: Sequence[int | slice], axis: int) -> list[Value]:
+    before = [slice(None)] * normalize_axis_index(axis, value.ndim)
+    return [rearranged(value, itemgetter((*before, key))) for key in keys]
 
 
 def padded(value: Value, widths: Sequence[Sequence[int]], mode: str, fill: Value = 0.0) -> Value:

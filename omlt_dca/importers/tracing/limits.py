@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 MAX_ELEMENTS = 5_000_000  # in one tensor that depends on the inputs; each can become a variable
 MAX_WEIGHTS = 50_000_000  # in all, with convolutions unrolled; 600 MB as sparse matrices
+MAX_STEPS = 10_000  # of one loop or recurrent layer; each step adds its own layers
 
 
 def check_elements(shape: Iterable[int], what: str = "a tensor") -> None:
@@ -13,6 +14,14 @@ def check_elements(shape: Iterable[int], what: str = "a tensor") -> None:
 
 def check_weights(shape: Iterable[int], what: str = "the network") -> None:
     _check(shape, MAX_WEIGHTS, what, "weights")
+
+
+def check_steps(count: int) -> None:
+    if count > MAX_STEPS:
+        raise ValueError(
+            f"it is too long: it takes {count:,} steps or more, and the size limit is "
+            f"{MAX_STEPS:,}. Export it with a shorter sequence"
+        )
 
 
 def _check(shape: Iterable[int], limit: int, what: str, unit: str) -> None:

@@ -1,9 +1,13 @@
 """Products of matrices that may be dense or sparse, keeping their zeros sparse."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
-from omlt_dca.network.graph import Array, Matrix
+from omlt_dca.network.graph import Array, Matrix, Network
+from omlt_dca.network.matrices import stack_rows
 
 
 def row_counts(matrix: Matrix) -> Array:
@@ -30,6 +34,54 @@ def product(left: Matrix, right: Matrix) -> Matrix:
     if product_size(left, right) == left.shape[0] * right.shape[1]:
         return left @ right
     return sparse.csr_array(left) @ sparse.csr_array(right)
+
+
+def reached(left: Matrix, terms: dict[int, Matrix]) -> dict[int, Matrix]:
+    """The terms that have an entry in a row which `left` reads.
+
+    One step of a long sequence reads few of the sequence's sources.
+    """
+    if len(terms) < 2 or not sparse.issparse(left):
+        return terms
+    rows = np.flatnonzero(column_counts(left))
+    return {
+        source: term
+        for source, term in terms.items()
+        if not sparse.issparse(term) or (term.indptr[rows + 1] > term.indptr[rows]).any()
+    }
+
+
+def at_rows(blocks: dict[int, Matrix], height: int) -> Matrix:
+    """A matrix with each block starting at its key's row, in rising order, and zeros elsewhere."""
+    stack = stack_rows(list(blocks.values()))
+    if stack.shape[0] == height:
+        return stack
+    stack, ends = sparse.csr_array(stack), np.zeros(height + 1, np.int32)
+    rows = np.concatenate([start + np.arange(block.shape[0]) for start, block in blocks.items()])
+    ends[rows + 1] = row_counts(stack)
+    entries = stack.data, stack.indices, np.cumsum(ends, dtype=np.int32)
+    return sparse.csr_array(entries, shape=(height, stack.shape[1]))
+
+
+def with_shared_weights(network: Network) -> Network:
+    """The network with one copy of each matrix that recurs, as it does in a loop's every step."""
+    known: dict[Any, Matrix] = {}
+
+    def shared(matrix: Matrix) -> Matrix:
+        arrays = _arrays(matrix)
+        key = matrix.shape, *(array.ravel()[:: array.size // 16 + 1].tobytes() for array in arrays)
+        twin = known.setdefault(key, matrix)
+        return twin if twin is matrix or all(map(np.array_equal, arrays, _arrays(twin))) else matrix
+
+    layers = (
+        replace(layer, terms=tuple((source, shared(matrix)) for source, matrix in layer.terms))
+        for layer in network.layers
+    )
+    return Network(network.n_inputs, tuple(layers))
+
+
+def _arrays(matrix: Matrix) -> list[Array]:
+    return [matrix.data, matrix.indices, matrix.indptr] if sparse.issparse(matrix) else [matrix]
 
 
 def from_index(index: Array, weights: Array, n_columns: int) -> Matrix:

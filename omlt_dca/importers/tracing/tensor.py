@@ -6,6 +6,7 @@ matrices, and only an activation adds a layer, so neighbouring steps merge by th
 
 import copy
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,8 +16,10 @@ from scipy import sparse
 
 from omlt_dca.importers.tracing import matrices
 from omlt_dca.importers.tracing.limits import check_elements, check_weights
+from omlt_dca.importers.tracing.products import multiplied
+from omlt_dca.network.activation import Activation
 from omlt_dca.network.graph import Array, Layer, Matrix, Network
-from omlt_dca.network.matrices import scale_rows, stack_rows
+from omlt_dca.network.matrices import scale_rows
 from omlt_dca.network.prune import pruned
 
 Shape = tuple[int, ...]
@@ -46,14 +49,17 @@ class Builder:
             for shape, start in zip(shapes, starts, strict=False)
         ]
 
-    def add(self, tensor: "Tensor", activation: str) -> "Tensor":
+    def add(
+        self, tensor: "Tensor", activation: str | Activation, operands: tuple[int, ...] = ()
+    ) -> "Tensor":
         """Make `tensor` the pre-activation of a new layer, and return that layer's output."""
         self.check_room(tensor.n_weights)
         self._weights += tensor.n_weights
         entries = (m.data if sparse.issparse(m) else m for m in tensor.terms.values())
         if not all(np.isfinite(part).all() for part in (tensor.bias, *entries)):
             raise ValueError("the weights overflow to infinity or NaN. Rescale the network")
-        self.layers.append(Layer(tuple(sorted(tensor.terms.items())), tensor.bias, activation))
+        terms = tuple(sorted(tensor.terms.items()))
+        self.layers.append(Layer(terms, tensor.bias, activation, operands))
         return self._reading(len(self.layers), tensor.shape, tensor.size)
 
     def check_room(self, n_weights: int) -> None:
@@ -61,7 +67,7 @@ class Builder:
 
     def finish(self, outputs: Sequence[Value]) -> Network:
         self.add(self.join(outputs), "linear")
-        return pruned(Network(self.n_inputs, tuple(self.layers)))
+        return matrices.with_shared_weights(pruned(Network(self.n_inputs, tuple(self.layers))))
 
     def lift(self, value: Value) -> "Tensor":
         if isinstance(value, Tensor):
@@ -76,12 +82,12 @@ class Builder:
         if len(parts) == 1:
             return parts[0].reshape(-1)
         self.check_room(sum(part.n_weights for part in parts))
-        widths = {s: matrix.shape[1] for part in parts for s, matrix in part.terms.items()}
-        terms = {
-            source: stack_rows([part.term(source, width) for part in parts])
-            for source, width in widths.items()
-        }
         bias = np.concatenate([part.bias for part in parts])
+        blocks: dict[int, dict[int, Matrix]] = defaultdict(dict)
+        for part, start in zip(parts, np.cumsum([0, *(p.size for p in parts)]), strict=False):
+            for source, matrix in part.terms.items() if part.size else ():
+                blocks[source][start] = matrix
+        terms = {source: matrices.at_rows(each, len(bias)) for source, each in blocks.items()}
         return Tensor(self, bias.shape, terms, bias)
 
     def _reading(self, source: int, shape: Shape, width: int, start: int = 0) -> "Tensor":
@@ -156,14 +162,16 @@ class Tensor:
 
     def mapped(self, matrix: Matrix) -> "Tensor":
         """The flat tensor ``matrix @ elements``."""
-        merged = sum(matrices.product_size(matrix, term) for term in self.terms.values())
+        read = matrices.reached(matrix, self.terms)
+        merged = sum(matrices.product_size(matrix, term) for term in read.values())
         if merged > max(NEGLIGIBLE_FILL, FILL_FACTOR * (matrix.size + self.n_weights)):
-            self._settle()
-        terms = {source: matrices.product(matrix, term) for source, term in self.terms.items()}
+            self.settle()
+            read = self.terms
+        terms = {source: matrices.product(matrix, term) for source, term in read.items()}
         terms = {source: term for source, term in terms.items() if term.size}
         return Tensor(self.builder, matrix.shape[:1], terms, matrix @ self.bias)
 
-    def activate(self, activation: str) -> "Tensor":
+    def activate(self, activation: str | Activation) -> "Tensor":
         return self.builder.add(self, activation)
 
     def broadcast_to(self, shape: Shape) -> "Tensor":
@@ -171,7 +179,7 @@ class Tensor:
             return self
         return self.take(np.broadcast_to(self.positions(), shape))
 
-    def _settle(self) -> None:
+    def settle(self) -> None:
         """Become a linear layer of its own, for this reader and for all later ones."""
         output = self.activate("linear")
         self._form.terms, self._form.bias = output.terms, output.bias
@@ -193,7 +201,7 @@ class Tensor:
             terms[source] = terms[source] + matrix if source in terms else matrix
         total = Tensor(self.builder, mine.shape, terms, mine.bias + other.bias)
         if len(terms) > MAX_SOURCES and total.n_weights > NEGLIGIBLE_FILL:
-            total._settle()
+            total.settle()
         return total
 
     def __mul__(self, other: Value) -> "Tensor":
@@ -201,8 +209,8 @@ class Tensor:
             return self.activate("square")
         mine, other = self._aligned(other)
         if isinstance(other, Tensor):
-            if mine.terms and other.terms:  # 4 a b = (a + b)^2 - (a - b)^2
-                return ((mine + other).activate("square") - (mine - other).activate("square")) / 4
+            if mine.terms and other.terms:
+                return multiplied(mine, other)
             mine, other = (mine, other.bias) if mine.terms else (other, mine.bias)
         terms = {source: scale_rows(term, other) for source, term in mine.terms.items()}
         for term in filter(sparse.issparse, terms.values()):

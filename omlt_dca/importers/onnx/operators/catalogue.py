@@ -5,8 +5,10 @@ from omlt_dca.importers.onnx.operators import (
     assignments,
     curves,
     kinks,
+    recurrent,
     resizing,
     selections,
+    sequences,
     shapes,
     sliding,
 )
@@ -21,5 +23,7 @@ _GROUPS = (
     kinks.rules,
     sliding.maxima,
     curves.rules,
+    recurrent.rules,
+    sequences.rules,
 )
 OPERATORS = {name: operator for group in _GROUPS for name, operator in group.operators.items()}

@@ -1,13 +1,12 @@
 """Operators that pick elements at constant indices."""
 
-import itertools
 from operator import itemgetter
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
 from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant, integers
-from omlt_dca.importers.tracing.layout import check_result, rearranged
+from omlt_dca.importers.tracing.layout import check_result, parts, rearranged
 from omlt_dca.importers.tracing.tensor import Value
 from omlt_dca.network.graph import Array
 
@@ -40,8 +39,7 @@ def split(node: Node, x: Value, given: Value = None) -> list[Value]:
     if sizes and sum(sizes) != length:
         raise ValueError(f"the parts {sizes} do not add up to the axis's length {length}")
     sizes = sizes or [-(-length // node.n_outputs)] * node.n_outputs  # the last may be shorter
-    edges = itertools.pairwise(np.cumsum([0, *sizes]))
-    return [rearranged(x, itemgetter((*[slice(None)] * axis, slice(*edge)))) for edge in edges]
+    return parts(x, sizes, axis)
 
 
 @rules("Gather")

@@ -57,7 +57,7 @@ def _cast(node: Node, x: Value, kind: int) -> Value:
     if kind not in FLOAT_TYPES:
         raise ValueError(
             f"it rounds a variable to {onnx.TensorProto.DataType.Name(kind)}, which is a step "
-            "function. Pass outputs= an earlier tensor, or export the network in floats"
+            "function. Export the network in floats"
         )
     node.float_types.add(kind)
     return x
