@@ -11,6 +11,7 @@ from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from scipy import sparse
 
+from omlt_dca.network.convolution import Convolution
 from omlt_dca.network.graph import Network
 
 
@@ -52,7 +53,10 @@ class AffineRows(IndexedConstraint):
         y, *slack = (variables[position] for variables in self._own)
         terms = [y, *(MonomialTermExpression((-1, v)) for v in slack)]
         for source, matrix in layer.terms:
-            if sparse.issparse(matrix):
+            if isinstance(matrix, Convolution):
+                row = matrix[[position]].tocsr()
+                columns, weights = row.indices, row.data
+            elif sparse.issparse(matrix):
                 span = slice(matrix.indptr[position], matrix.indptr[position + 1])
                 columns, weights = matrix.indices[span], matrix.data[span]
             else:

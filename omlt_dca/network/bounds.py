@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from omlt_dca.network.convolution import Convolution
 from omlt_dca.network.graph import Array, Matrix, Network
 
 # Relative rounding error allowed for in a sum, so that a bound stays a bound in floating point.
@@ -11,6 +12,8 @@ ROUNDING = 1e-13
 
 def product_bounds(matrix: Matrix, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Bounds on ``matrix @ x`` over a box, which may have infinite sides."""
+    if isinstance(matrix, Convolution):
+        return _convolution_bounds(matrix, lower, upper)
     if sparse.issparse(matrix):
         positive, negative = matrix.maximum(0), matrix.minimum(0)
     else:
@@ -24,6 +27,19 @@ def product_bounds(matrix: Matrix, lower: Array, upper: Array) -> tuple[Array, A
         low[positive @ no_floor - negative @ no_ceiling > 0] = -np.inf
         high[positive @ no_ceiling - negative @ no_floor > 0] = np.inf
     return low, high
+
+
+def _convolution_bounds(matrix: Convolution, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """By centre and radius. Any infinite side that an element reads leaves it unbounded."""
+    endless = ~(np.isfinite(lower) & np.isfinite(upper))
+    lower, upper = np.where(endless, 0, lower), np.where(endless, 0, upper)
+    radius = (upper - lower) / 2 + ROUNDING * np.maximum(abs(lower), abs(upper))
+    centre, (radius, reached) = (
+        matrix @ ((lower + upper) / 2),
+        (abs(matrix) @ np.c_[radius, endless]).T,
+    )
+    radius[reached > 0] = np.inf
+    return centre - radius, centre + radius
 
 
 def interval_bounds(network: Network, lower: Array, upper: Array) -> list[tuple[Array, Array]]:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.network.graph import Array, Layer, Matrix, Network
+from omlt_dca.network.matrices import to_dense, to_sparse
 
 MAX_CHAIN_WEIGHTS = 50_000_000  # 400 MB dense, and far more than Pyomo can build term by term
 
@@ -43,7 +44,7 @@ def as_chain(network: Network, lower: Array) -> Network:
             f"and the limit is {MAX_CHAIN_WEIGHTS:,}. Use ComplementarityReluFormulation."
         )
     layers = (
-        Layer(((k, matrix.toarray() if sparse.issparse(matrix) else matrix),), bias, activation)
+        Layer(((k, to_dense(matrix)),), bias, activation)
         for k, ((matrix, bias), activation) in enumerate(steps)
     )
     return Network(network.n_inputs, tuple(layers))
@@ -90,7 +91,7 @@ def _without_linear_layers(network: Network) -> tuple[dict[int, _Rows], list[int
     for source, layer in enumerate(network.layers, 1):
         total = _Rows(sparse.csr_array((layer.size, starts[-1])), layer.bias)
         for earlier, matrix in layer.terms:
-            term = _Rows(sparse.csr_array(matrix), total.bias).after(values[earlier])
+            term = _Rows(to_sparse(matrix), total.bias).after(values[earlier])
             total = _Rows(total.matrix + term.matrix, term.bias)
         depth.append(max((depth[earlier] for earlier, _ in layer.terms), default=0))
         if layer.activation != "linear":

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.network.graph import Array, Matrix, Network
-from omlt_dca.network.matrices import scale_rows
+from omlt_dca.network.matrices import scale_rows, to_dense, to_sparse
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class _DenseSlopes:
         total = np.zeros((size, self.width))
         for source, matrix in terms:
             if source == 0:
-                total[:, : self.n_inputs] += matrix
+                total[:, : self.n_inputs] += matrix if sparse.issparse(matrix) else to_dense(matrix)
                 continue
             live, slope = self.sources[source - 1]
             total += (matrix if live is None else matrix[:, live]) @ slope
@@ -105,7 +105,7 @@ class _SparseSlopes:
         self.sources = [sparse.eye_array(n_inputs, self.width, format="csr")]
 
     def combine(self, terms: tuple[tuple[int, Matrix], ...], size: int) -> Matrix:
-        parts = [sparse.csr_array(matrix) @ self.sources[source] for source, matrix in terms]
+        parts = [to_sparse(matrix) @ self.sources[source] for source, matrix in terms]
         return sum(parts[1:], parts[0]) if parts else sparse.csr_array((size, self.width))
 
     def add_linear(self, slope: Matrix) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.network.graph import Array, Network
-from omlt_dca.network.matrices import scale_columns, scale_rows, stack_columns
+from omlt_dca.network.matrices import scale_columns, scale_rows, stack_columns, to_sparse
 
 # A neuron that hardly moves on the samples is measured against its weights and its bias instead.
 LEAST_SPREAD = 1e-3
@@ -88,10 +88,11 @@ def detach(network: Network, elements: list[tuple[int, int]]) -> Network:
         terms = dict(layer.terms)
         loose = sparse.csr_array((layer.size, len(elements)))
         for source, matrix in layer.terms:
-            new = np.flatnonzero(places[:, 0] == source)
-            shape = (network.sizes[source], len(elements))
-            loose += sparse.csr_array(matrix) @ sparse.csr_array(
-                (np.ones(len(new)), (places[new, 1], new)), shape
+            if not len(new := np.flatnonzero(places[:, 0] == source)):
+                continue
+            shape = (len(new), len(elements))
+            loose += to_sparse(matrix[:, places[new, 1]]) @ sparse.csr_array(
+                (np.ones(len(new)), (np.arange(len(new)), new)), shape
             )
         if 0 in terms or loose.nnz:
             old = terms.get(0, sparse.csr_array((layer.size, network.n_inputs)))

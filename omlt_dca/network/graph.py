@@ -19,9 +19,10 @@ from numpy.typing import NDArray
 
 from omlt_dca.network.activation import Activation
 from omlt_dca.network.activations import ACTIVATIONS
+from omlt_dca.network.convolution import Convolution
 
 Array = NDArray[Any]
-Matrix = Any  # a 2-D ndarray or a scipy.sparse.csr_array
+Matrix = Any  # a 2-D ndarray, a scipy.sparse.csr_array or a Convolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +105,11 @@ class Network:
     @property
     def piecewise_linear(self) -> bool:
         return not any(layer.smooth for layer in self.layers)
+
+    @cached_property
+    def convolutional(self) -> bool:
+        """Whether some matrix is a `Convolution`."""
+        return any(isinstance(m, Convolution) for layer in self.layers for _, m in layer.terms)
 
     @cached_property
     def paired(self) -> set[int]:

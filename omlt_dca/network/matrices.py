@@ -1,8 +1,11 @@
-"""Small operations that read the same for dense and sparse matrices."""
+"""Small operations that read the same for dense matrices, sparse ones and convolutions."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
+from omlt_dca.network.convolution import Convolution
 from omlt_dca.network.graph import Array, Matrix
 
 # Up to this many entries, a dense product is quicker than SciPy's call of a sparse one.
@@ -10,6 +13,8 @@ SMALL_MATRIX = 4096
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    if isinstance(matrix, Convolution):
+        return replace(matrix, left=scale_rows(matrix.left, factors))
     if not sparse.issparse(matrix):
         return matrix * factors[:, None]
     scaled = sparse.csr_array(matrix, copy=True)
@@ -18,6 +23,8 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
 
 
 def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    if isinstance(matrix, Convolution):
+        return replace(matrix, right=scale_columns(matrix.right, factors))
     if not sparse.issparse(matrix):
         return matrix * factors
     scaled = sparse.csr_array(matrix, copy=True)
@@ -26,19 +33,19 @@ def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
 
 
 def squared_row_norms(matrix: Matrix) -> Array:
-    return np.asarray((matrix * matrix).sum(axis=1))
+    return (matrix * matrix) @ np.ones(matrix.shape[1])
 
 
 def stack_rows(blocks: list[Matrix]) -> Matrix:
-    if any(sparse.issparse(block) for block in blocks):
-        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+    if not all(isinstance(block, np.ndarray) for block in blocks):
+        return sparse.vstack([to_sparse(block) for block in blocks], format="csr")
     return np.vstack(blocks)
 
 
 def stack_columns(blocks: list[Matrix]) -> Matrix:
     """Side by side, dense if the first block is."""
-    if sparse.issparse(blocks[0]):
-        return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
+    if not isinstance(blocks[0], np.ndarray):
+        return sparse.hstack([to_sparse(block) for block in blocks], format="csr")
     return np.hstack([to_dense(block) for block in blocks])
 
 
@@ -54,4 +61,9 @@ def add_entries(matrix: Matrix, rows: Array, columns: Array, values: Array | flo
 
 
 def to_dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def to_sparse(matrix: Matrix) -> Matrix:
+    """As a csr_array. This unrolls a convolution, so pick the rows that you need first."""
+    return matrix.tocsr() if isinstance(matrix, Convolution) else sparse.csr_array(matrix)

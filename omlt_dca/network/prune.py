@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from omlt_dca.network.convolution import Convolution
 from omlt_dca.network.graph import Array, Matrix, Network
 
 # A sparse product costs about three times as much for each entry as a dense one.
@@ -40,9 +41,14 @@ def _used(network: Network) -> list[Array]:
             for whole in (source, *network.layers[source - 1].operands):
                 used[whole][:] = True
         for earlier, matrix in network.layers[source - 1].terms if rows.any() else ():
-            read = (matrix if rows.all() else matrix[rows]).indices if _sparse(matrix) else ...
-            used[earlier][read] = True
+            used[earlier][_columns_read(matrix, rows)] = True
     return used
+
+
+def _columns_read(matrix: Matrix, rows: Array) -> Array | slice:
+    if isinstance(matrix, Convolution):
+        return rows.astype(float) @ abs(matrix) > 0
+    return (matrix if rows.all() else matrix[rows]).indices if _sparse(matrix) else slice(None)
 
 
 def _sparse(matrix: Matrix) -> bool:
@@ -55,6 +61,8 @@ def _submatrix(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
 
 
 def _stored(matrix: Matrix) -> Matrix:
+    if isinstance(matrix, Convolution):
+        return matrix
     if not _sparse(matrix):
         return np.ascontiguousarray(matrix)
     if matrix.nnz > DENSE_SHARE * matrix.shape[0] * matrix.shape[1]:

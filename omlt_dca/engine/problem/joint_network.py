@@ -5,11 +5,13 @@ grows linearly with the number of networks.
 """
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from omlt_dca.engine.problem.model import Model
+from omlt_dca.network.convolution import Convolution
 from omlt_dca.network.graph import Array, Layer, Matrix, Network
 from omlt_dca.network.matrices import SMALL_MATRIX, to_dense
 
@@ -22,7 +24,7 @@ def is_dense(model: Model) -> bool:
     widths = [
         placement.network.n_inputs
         for placement in model.placements
-        if not any(sparse.issparse(matrix) for _, matrix in placement.network.layers[0].terms)
+        if all(isinstance(matrix, np.ndarray) for _, matrix in placement.network.layers[0].terms)
     ]
     return model.n_variables <= FEW_VARIABLES + max(widths, default=0)
 
@@ -33,9 +35,10 @@ def lift(model: Model, dense: bool) -> tuple[Network, Array]:
     for number, placement in enumerate(model.placements):
         # A product and its operand must be stacked alike, so only with networks of their own form.
         form = _form(placement.network) if placement.network.paired else 0
+        alone = dense or placement.network.convolutional  # a convolution cannot be stacked
         for depth, layer in enumerate(placement.network.layers):
             # Sparse layers of one depth are stacked, so that Python's work doesn't grow with them.
-            groups[depth, layer.activation, number if dense else form].append((number, depth))
+            groups[depth, layer.activation, (number,) if alone else form].append((number, depth))
 
     places = {(k, 0): (0, placement.inputs) for k, placement in enumerate(model.placements)}
     columns, layers = [np.arange(model.n_variables)], []
@@ -74,6 +77,9 @@ def _assemble(
 ) -> Matrix:
     """One matrix from blocks, each with its first row and its columns."""
     _, indices, matrix = blocks[0]
+    if isinstance(matrix, Convolution):
+        picks = sparse.eye_array(shape[1], format="csr")[indices]
+        return replace(matrix, right=matrix.right @ picks)
     if dense and matrix.shape == shape and (np.diff(indices) == 1).all():
         return to_dense(matrix) if shape[0] * shape[1] <= SMALL_MATRIX else matrix
     entries = [(start, indices, sparse.coo_array(block)) for start, indices, block in blocks]
