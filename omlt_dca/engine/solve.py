@@ -11,12 +11,13 @@ from omlt_dca.engine.local.paper import solve_as_published
 from omlt_dca.engine.local.settings import PAPER
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.problem.presolve import presolve
 from omlt_dca.engine.problem.problem import Problem, prepare
 from omlt_dca.engine.problem.verification import Verifier
 from omlt_dca.engine.proof.stages import prove, settle_feasibility
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import Candidate, EventLog, Progress, Step
-from omlt_dca.engine.runtime.incumbents import IncumbentPool
+from omlt_dca.engine.runtime.incumbents import Answer, IncumbentPool
 from omlt_dca.engine.runtime.limits import Limits, Reason, Stop
 from omlt_dca.engine.runtime.threads import single_threaded
 from omlt_dca.engine.search.multistart import search
@@ -27,11 +28,13 @@ StepCallback = Callable[[Problem, Step], bool]
 
 @dataclass(frozen=True)
 class Result:
-    """Why the solve ended, and apart from that what it found."""
+    """Why the solve ended, and apart from that what it found, in the user's units."""
 
     stop: Stop
-    problem: Problem
-    pool: IncumbentPool
+    answers: list[Answer]  # the best point, then the other minima
+    bound: float  # proven, on the objective
+    gap_closed: bool
+    progress: list[tuple[float, float]]  # (wall-clock time, objective) of each gain
     log: EventLog
 
 
@@ -46,8 +49,9 @@ def solve(
     """`start` is NaN where the user gave no value. A true result of `on_step` stops the solve."""
     with single_threaded():
         began = time.perf_counter()
-        problem = prepare(model, start, every_neuron=options.method == "paper")
-        pool = IncumbentPool(Verifier(model, problem))
+        presolved = presolve(model)
+        problem = prepare(presolved, start, every_neuron=options.method == "paper")
+        pool = IncumbentPool(Verifier(model, presolved, problem))
         count_step = _step_counter(problem, options, on_step)
         log = EventLog({Candidate: pool.consider, Step: count_step, Progress: on_progress})
         log.seconds["prepare"] = time.perf_counter() - began
@@ -58,7 +62,8 @@ def solve(
             stop = early.with_traceback(None)
         except KeyboardInterrupt:
             stop = Stop(Reason.INTERRUPTED)
-    return Result(stop, problem, pool, log)
+    bound = problem.units.objective(pool.bound)
+    return Result(stop, pool.answers(), bound, pool.gap_closed, pool.progress, log)
 
 
 def _run_stages(

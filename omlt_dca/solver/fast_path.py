@@ -54,15 +54,15 @@ def solve_fast(reading: Reading, config: Any, deadline: float, log: Log) -> Outc
 
 
 def _outcome(reading: Reading, result: Result) -> Outcome:
-    stop, pool, events = result.stop, result.pool, result.log
-    sign, units = reading.survey.sign, result.problem.units
+    stop, events = result.stop, result.log
+    sign = reading.survey.sign
     outcome = Outcome(
         stop.reason,
         stop.detail,
         remarks=[remark.text for remark in events.of_kind(Remark)],
         rho_bar=next((found.rho_bar for found in events.of_kind(Threshold)), None),
         starts=sum(tried.count for tried in events.of_kind(StartsTried)),
-        progress=[(clock, sign * objective) for clock, objective in pool.progress],
+        progress=[(clock, sign * objective) for clock, objective in result.progress],
         failures=dict(events.failures),
         phases=dict(events.seconds),
     )
@@ -71,15 +71,16 @@ def _outcome(reading: Reading, result: Result) -> Outcome:
         outcome.detail = f"'{name}' cannot be met within the variables' bounds"
     if stop.reason in (Reason.INFEASIBLE, Reason.UNBOUNDED):
         return outcome
-    if math.isfinite(pool.bound):
-        outcome.bound = sign * units.objective(pool.bound)
-    if (best := pool.best) is None:
+    if math.isfinite(result.bound):
+        outcome.bound = sign * result.bound
+    if not result.answers:
         return outcome
-    outcome.points = [_point(reading, units, answer) for answer in pool.answers()]
+    best = result.answers[0]
+    outcome.points = [_point(reading, answer) for answer in result.answers]
     outcome.objective, outcome.violation = _objective(reading, best), best.violation
-    outcome.grade, outcome.gap_closed = best.candidate.grade, pool.gap_closed
+    outcome.grade, outcome.gap_closed = best.candidate.grade, result.gap_closed
     if outcome.bound is not None and outcome.objective is not None:
-        met = pool.bound >= best.candidate.cost or sign * (outcome.bound - outcome.objective) > 0
+        met = result.bound >= best.objective or sign * (outcome.bound - outcome.objective) > 0
         outcome.bound = outcome.objective if met else outcome.bound
     if reading.model.integer.any() and not outcome.gap_closed:
         outcome.remarks.append(
@@ -114,11 +115,11 @@ def _value(places: dict[int, int], units: Units, z: Array, variable: Any) -> flo
     return float(units.unscaled(z)[places[id(variable)]])
 
 
-def _point(reading: Reading, units: Units, answer: Answer) -> Point:
+def _point(reading: Reading, answer: Answer) -> Point:
     values = partial(_values, reading, answer.z)
-    if answer.candidate.multipliers is None:
+    if answer.multipliers is None:
         return Point(values)
-    duals, reduced = (partial(part, reading, units, answer) for part in (_duals, _reduced_costs))
+    duals, reduced = (partial(part, reading, answer) for part in (_duals, _reduced_costs))
     return Point(values, duals, reduced)
 
 
@@ -132,28 +133,19 @@ def _values(reading: Reading, z: Array) -> Entries:
     return [(variable, value) for variable, value in entries if not variable.fixed]
 
 
-def _multipliers(reading: Reading, units: Units, answer: Answer) -> Array:
+def _multipliers(reading: Reading, answer: Answer) -> Array:
     """Pyomo's sign: the objective's derivative by the row's bound, in either sense."""
-    scaled = np.asarray(answer.candidate.multipliers)
-    return reading.survey.sign * units.cost * scaled / units.rows + 0.0
+    return reading.survey.sign * np.asarray(answer.multipliers) + 0.0
 
 
-def _duals(reading: Reading, units: Units, answer: Answer) -> Entries:
-    entries = zip(reading.rows, _multipliers(reading, units, answer).tolist(), strict=True)
+def _duals(reading: Reading, answer: Answer) -> Entries:
+    entries = zip(reading.rows, _multipliers(reading, answer).tolist(), strict=True)
     return [(row.owner, value) for row, value in entries if row.owner.ctype is pyo.Constraint]
 
 
-def _reduced_costs(reading: Reading, units: Units, answer: Answer) -> Entries:
-    model, sign = reading.model, reading.survey.sign
-    multipliers = _multipliers(reading, units, answer)
-    reduced = sign * units.cost * np.asarray(answer.candidate.reduced) / units.variables + 0.0
-    # The engine takes a variable with equal bounds for a constant, so price it here.
-    residuals = model.signals(model.columns(answer.z))[model.layout.residuals]
-    direct = np.r_[sign, sign * residuals, -multipliers] @ model.signals.matrix
-    pinned = model.lower == model.upper
-    reduced[pinned] = direct[: model.n_variables][pinned]
-    for placement in model.placements:
-        reduced[placement.inputs[pinned[placement.inputs]]] = np.nan  # a kink may sit there
+def _reduced_costs(reading: Reading, answer: Answer) -> Entries:
+    multipliers = _multipliers(reading, answer)
+    reduced = reading.survey.sign * np.asarray(answer.reduced) + 0.0
     costs = {id(variable): (variable, 0.0) for variable, _ in _values(reading, answer.z)}
     owners = [*reading.columns.variables, *(row.owner for row in reading.rows)]
     for owner, value in zip(owners, np.r_[reduced, multipliers].tolist(), strict=True):

@@ -6,7 +6,6 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.ordering import Order
 from omlt_dca.engine.problem.simulation import Simulation
-from omlt_dca.network.bounds import ROUNDING
 from omlt_dca.network.graph import Array
 from omlt_dca.network.matrices import squared_row_norms
 
@@ -17,26 +16,6 @@ PROPAGATION_ROUNDS = 6
 IDLE_BOUNDS = 100
 
 
-def implied_box(model: Model) -> tuple[Array, Array]:
-    """Bounds that every point satisfying the network-free rows obeys."""
-    host = model.rows.rows(model.host_rows)
-    entries = host.matrix.tocoo()
-    row, column, weight = entries.row, entries.col, entries.data
-    floor = (model.row_lower[model.host_rows] - host.offset)[row]
-    ceiling = (model.row_upper[model.host_rows] - host.offset)[row]
-    lower, upper = model.lower.copy(), model.upper.copy()
-    for _ in range(PROPAGATION_ROUNDS if len(row) else 0):
-        ends = np.array([weight * lower[column], weight * upper[column]])
-        least = (floor - _sum_of_others(ends.max(axis=0), row, np.inf)) / weight
-        most = (ceiling - _sum_of_others(ends.min(axis=0), row, -np.inf)) / weight
-        np.maximum.at(lower, column, np.where(weight > 0, least, most))
-        np.minimum.at(upper, column, np.where(weight > 0, most, least))
-        if (lower > upper).any():  # contradictory rows, which the LP over them will prove
-            return model.lower, model.upper
-    lower, upper = integral_bounds(lower, upper, model.integer, tolerances.CONTRADICTION)
-    return (model.lower, model.upper) if (lower > upper).any() else (lower, upper)
-
-
 def integral_bounds(
     lower: Array, upper: Array, integer: Array, margin: float
 ) -> tuple[Array, Array]:
@@ -45,15 +24,6 @@ def integral_bounds(
         np.where(integer, np.ceil(lower - margin), lower),
         np.where(integer, np.floor(upper + margin), upper),
     )
-
-
-def _sum_of_others(terms: Array, row: Array, infinity: float) -> Array:
-    """For each term, the sum of the rest of its row, rounded towards `infinity`."""
-    endless = np.isinf(terms)
-    finite = np.where(endless, 0, terms)
-    rounding = np.copysign(ROUNDING, infinity) * np.bincount(row, abs(finite))
-    others = (np.bincount(row, finite) + rounding)[row] - finite
-    return np.where(np.bincount(row, endless)[row] > endless, infinity, others)
 
 
 def working_box(

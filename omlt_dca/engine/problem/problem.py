@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.problem.boxes import implied_box, working_box
+from omlt_dca.engine.problem.boxes import working_box
+from omlt_dca.engine.problem.implied_bounds import implied_box
 from omlt_dca.engine.problem.joint_network import is_dense, lift
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.ordering import Order, causal_order

@@ -13,13 +13,12 @@ from omlt_dca.engine.local.rounding import Rounder
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.incumbents import IncumbentPool
-from omlt_dca.network.bounds import ROUNDING
 from omlt_dca.network.graph import Array
 
-# A gap of this share of the cost's spread is closed: the programs resolve nothing finer.
-LEAST_GAP = 2 * tolerances.RESIDUAL
 # The cut-off lies this far into the allowed gap, so that rounding cannot reopen a closed one.
 AIM = 0.99
+# The rows' margin fits this many times into the gap.
+MARGINS_IN_GAP = 100
 
 
 class Goal:
@@ -32,6 +31,8 @@ class Goal:
         self.seeking = rel_gap is None
         # Rows count as met within this, so that rounding excludes no feasible point.
         self.margin = tolerances.CONTRADICTION if self.seeking else tolerances.SOLVER
+        if not self.seeking and pool.best:  # the margin costs the bound about as much
+            self.margin = min(self.margin, self._aim() / MARGINS_IN_GAP)
         self._cutoff = 0.0 if self.seeking else np.inf
         self._rounder = Rounder(self.problem, context)
 
@@ -39,8 +40,7 @@ class Goal:
     def cutoff(self) -> float:
         """It never rises, so whatever was once excluded stays excluded."""
         if not self.seeking and self.pool.best:
-            gap = max(AIM * self._asked_gap(), self._least_gap() / 2)
-            self._cutoff = min(self._cutoff, self.pool.cost - gap)
+            self._cutoff = min(self._cutoff, self.pool.cost - self._aim())
         return self._cutoff
 
     @property
@@ -54,8 +54,7 @@ class Goal:
         pool = self.pool
         pool.raise_bound(float(min(bound, self.cutoff)))
         if pool.best:
-            allowed = max(self._asked_gap(), self._least_gap())
-            pool.raise_bound(pool.bound, bool(pool.cost - pool.bound <= allowed))
+            pool.raise_bound(pool.bound, bool(pool.cost - pool.bound <= self._allowed_gap()))
 
     def descend(self, z: Array) -> None:
         """Turn a promising point into a verified and certified one, if that can be done."""
@@ -63,10 +62,11 @@ class Goal:
         offer(self.problem, self.context, z)
         walk(self.problem, z, self.context)
 
-    def _asked_gap(self) -> float:
-        units = self.problem.units
-        # Beyond 1, a better point could be allowed a smaller gap than was already given away.
-        return min(self.rel_gap or 0, 1) * abs(units.objective(self.pool.cost)) / units.cost
+    def _aim(self) -> float:
+        return max(AIM * self._allowed_gap(), tolerances.FINEST_GAP)
 
-    def _least_gap(self) -> float:
-        return LEAST_GAP + 100 * ROUNDING * abs(self.pool.cost)
+    def _allowed_gap(self) -> float:
+        """In scaled units."""
+        units = self.problem.units
+        objective = units.objective(self.pool.cost)
+        return tolerances.allowed_gap(objective, self.rel_gap, units.cost) / units.cost

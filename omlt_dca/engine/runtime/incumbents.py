@@ -21,6 +21,8 @@ class Answer:
     z: Array
     objective: float
     violation: float
+    multipliers: Array | None = None  # of the rows as the user wrote them
+    reduced: Array | None = None  # costs of the variables, NaN where there is none
 
 
 class IncumbentPool:

@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
+from omlt_dca.engine.tolerances import INFINITE_BOUND
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.solver.read.survey import Unsupported
 
@@ -77,8 +78,8 @@ def bounds_of(variable: Any) -> tuple[float, float]:
     """A fixed variable's are its value. If that breaks its own bounds, they are empty."""
     low, high = variable.bounds
     lower, upper = (
-        -math.inf if low is None else float(low),
-        math.inf if high is None else float(high),
+        -math.inf if low is None or low <= -INFINITE_BOUND else float(low),
+        math.inf if high is None or high >= INFINITE_BOUND else float(high),
     )
     if not variable.fixed:
         return lower, upper

@@ -1,0 +1,91 @@
+"""Bounds that the rows imply, by propagation. Each round takes time linear in the model's size.
+
+From  lower <= a'z <= upper,  a term a_j z_j lies between `lower` less the most that the row's other
+terms can add up to, and `upper` less the least.
+"""
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.problem.model import Model
+from omlt_dca.network.bounds import ROUNDING, interval_bounds
+from omlt_dca.network.derivatives import Affine
+from omlt_dca.network.graph import Array
+
+Box = tuple[Array, Array]
+
+# Bounds pass along chains of copies, which are short. More rounds only creep.
+ROUNDS = 6
+
+
+def implied_box(model: Model) -> Box:
+    """Bounds that every point satisfying the network-free rows obeys."""
+    host = model.host_rows
+    rows = Propagator(model.rows.rows(host), model.row_lower[host], model.row_upper[host])
+    box = model.lower, model.upper
+    for _ in range(ROUNDS):
+        before, box = box, rows.tighten(box, model.integer)
+        if (box[0] > box[1]).any():  # contradictory rows, which the LP over them will prove
+            return model.lower, model.upper
+        if same_box(before, box):
+            break
+    return box
+
+
+class Propagator:
+    """The rows  lower <= rows(columns) <= upper."""
+
+    def __init__(self, rows: Affine, lower: Array, upper: Array) -> None:
+        matrix = rows.matrix
+        self.row = np.repeat(np.arange(len(lower)), np.diff(matrix.indptr))
+        self.column, self.weight = matrix.indices, matrix.data
+        self.lower, self.upper = (lower - rows.offset)[self.row], (upper - rows.offset)[self.row]
+
+    def tighten(self, box: Box, integer: Array) -> Box:
+        """One round. `box` bounds every column that the rows read, and the result the variables."""
+        row, column, weight, n = self.row, self.column, self.weight, len(integer)
+        lower, upper = box[0].copy(), box[1].copy()
+        if not len(row):
+            return lower[:n], upper[:n]
+        ends = np.array([weight * lower[column], weight * upper[column]])
+        integral = np.r_[integer, np.zeros(len(lower) - n, dtype=bool)][column]
+        for side, terms, sign in (self.lower, ends.max(0), 1), (self.upper, ends.min(0), -1):
+            others = _sum_of_others(terms, row, sign * np.inf)
+            # With the sign of `facing`, each entry's bound is a lower one.
+            facing = sign * np.sign(weight)
+            least = facing * (side - others) / weight
+            if integral.any():
+                # A row that is missed by a hair excludes nothing, however large the coefficient.
+                hair = tolerances.CONTRADICTION * np.minimum((1 + abs(others)) / abs(weight), 1)
+                least = np.where(integral, np.ceil(least - hair - ROUNDING * abs(least)), least)
+            np.maximum.at(lower, column[facing > 0], least[facing > 0])
+            np.minimum.at(upper, column[facing < 0], -least[facing < 0])
+        return lower[:n], upper[:n]
+
+
+def column_bounds(model: Model, box: Box) -> Box:
+    """The box, followed by interval bounds on the output of each layer of each network."""
+    parts = [box]
+    for placement in model.placements:
+        network, inputs = placement.network, placement.inputs
+        before = interval_bounds(network, box[0][inputs], box[1][inputs])
+        after = before[:1]
+        for layer, interval in zip(network.layers, before[1:], strict=True):
+            after.append(layer.function.interval(interval, *(after[s] for s in layer.operands)))
+        parts += after[1:]
+    return np.concatenate([low for low, _ in parts]), np.concatenate([high for _, high in parts])
+
+
+def same_box(one: Box, other: Box) -> bool:
+    return np.array_equal(one[0], other[0]) and np.array_equal(one[1], other[1])
+
+
+def _sum_of_others(terms: Array, row: Array, infinity: float) -> Array:
+    """For each term, the sum of the rest of its row, rounded towards `infinity`."""
+    endless = np.isinf(terms)
+    finite = np.where(endless, 0, terms)
+    finite += np.copysign(ROUNDING, infinity) * abs(finite)
+    # A term that outweighs its row is summed apart, since taking it off again would lose the rest.
+    largest = np.where(2 * abs(finite) > np.bincount(row, abs(finite))[row], finite, 0)
+    others = sum(np.bincount(row, part)[row] - part for part in (finite - largest, largest))
+    return np.where(np.bincount(row, endless)[row] > endless, infinity, others)

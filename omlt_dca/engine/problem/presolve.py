@@ -1,0 +1,128 @@
+"""Presolve: the same feasible points, described without numbers that are larger than need be.
+
+It narrows bounds that the rows and the networks' ranges make idle, and shrinks big-M coefficients.
+Variables and rows keep their places. Each new bound or row keeps a margin wherever it differs from
+the user's, so it is never active there, and the multipliers are those of the model as written.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from omlt_dca.engine.problem.implied_bounds import ROUNDS, Box, Propagator, column_bounds, same_box
+from omlt_dca.engine.problem.model import Model
+from omlt_dca.network.bounds import ROUNDING, product_bounds
+from omlt_dca.network.derivatives import Affine
+from omlt_dca.network.graph import Array
+
+# A bound is idle if it lies this many times the implied range beyond that range.
+IDLE = 100.0
+# The margin of a new bound or coefficient, as a share of the range that it covers.
+MARGIN = 0.01
+# A coefficient is left as it is unless it shrinks by this factor.
+WORTHWHILE = 4.0
+
+
+def presolve(model: Model, cutoff: float = np.inf) -> Model:
+    """The model with tighter bounds and big-Ms. It may lose points that cost more than `cutoff`."""
+    bounds = abs(np.r_[model.lower, model.upper])
+    wide = (np.isfinite(bounds) & (bounds > IDLE)).any()
+    if not (wide or model.integer.any() or np.isfinite(cutoff)):
+        return model
+    lower, upper = columns = _propagate(model, cutoff)
+    n = model.n_variables
+    model = _with_bounds(model, lower[:n], upper[:n], close_open_sides=np.isfinite(cutoff))
+    return _tighten_coefficients(model, columns) if model.integer.any() else model
+
+
+def _propagate(model: Model, cutoff: float) -> Box:
+    """Bounds on all the columns, from all the rows and from  cost <= cutoff."""
+    n, box = model.n_variables, (model.lower, model.upper)
+    inputs = np.concatenate([np.zeros(0, dtype=int), *(p.inputs for p in model.placements)])
+    columns, rows = column_bounds(model, box), None
+    for _ in range(ROUNDS):
+        if rows is None or np.isfinite(cutoff):
+            rows = _rows_and_cutoff(model, columns, cutoff)
+        lower, upper = rows.tighten(columns, model.integer)
+        if (lower > upper).any():
+            # The model is infeasible, or nearly so. That is for a proof to say, with its margin.
+            integer = model.integer
+            kept = np.where(integer, box[0], model.lower), np.where(integer, box[1], model.upper)
+            return column_bounds(model, kept)
+        if same_box(box, (lower, upper)):
+            break
+        if same_box((box[0][inputs], box[1][inputs]), (lower[inputs], upper[inputs])):
+            columns = np.r_[lower, columns[0][n:]], np.r_[upper, columns[1][n:]]
+        else:
+            columns = column_bounds(model, (lower, upper))
+        box = lower, upper
+    return columns
+
+
+def _rows_and_cutoff(model: Model, columns: Box, cutoff: float) -> Propagator:
+    """The cut-off bounds the linear cost, and each residual by  r^2 / 2 <= cutoff - linear cost."""
+    if np.isinf(cutoff):
+        return Propagator(model.rows, model.row_lower, model.row_upper)
+    constant = model.signals.offset[model.layout.cost]
+    least = product_bounds(model.linear_cost[None], *columns)[0][0] + constant
+    reach = np.full(model.n_residuals, np.sqrt(2 * max(cutoff - least, 0)))
+    lower, upper = np.r_[-np.inf, -reach, model.row_lower], np.r_[cutoff, reach, model.row_upper]
+    return Propagator(model.signals, lower, upper)
+
+
+def _with_bounds(model: Model, lower: Array, upper: Array, close_open_sides: bool) -> Model:
+    """Integers take their implied bounds. Other variables do where their own are idle."""
+    width = upper - lower
+    # A variable that the rows pin down keeps some room, or its rows would lose their multipliers.
+    width = np.maximum(width, MARGIN * np.maximum(abs(lower), abs(upper)))
+    usable = np.isfinite(width) & (width > 0)
+    width = np.where(usable, width, 0)
+
+    def outward(own: Array, implied: Array) -> Array:
+        idle = usable & (own > implied + IDLE * width) & (np.isfinite(own) | close_open_sides)
+        return np.where(model.integer, implied, np.where(idle, implied + MARGIN * width, own))
+
+    return replace(model, lower=-outward(-model.lower, -lower), upper=outward(model.upper, upper))
+
+
+def _tighten_coefficients(model: Model, columns: Box) -> Model:
+    """Shrink the coefficients of integers in the rows that have one side.
+
+    Write such a row as  a'z <= u,  and let E = max(a'z) - u over the bounds. If |a_j| > E, the row
+    holds by itself once z_j is one step from the bound at which a_j z_j is largest. So |a_j| may
+    fall to E, if u changes so that the row stays the same with z_j at that bound.
+    """
+    matrix, count = model.rows.matrix, len(model.row_lower)
+    row, column = np.repeat(np.arange(count), np.diff(matrix.indptr)), matrix.indices
+    sign = np.where(np.isfinite(model.row_upper), 1.0, -1.0)
+    side = sign * (np.where(sign > 0, model.row_upper, model.row_lower) - model.rows.offset)
+    one_sided = np.isfinite(model.row_lower) != np.isfinite(model.row_upper)
+    weight = sign[row] * matrix.data
+    top = np.where(weight > 0, columns[1][column], columns[0][column])
+    integral = np.r_[model.integer, np.zeros(model.n_columns - model.n_variables, bool)][column]
+
+    def total(terms: Array) -> Array:
+        return np.bincount(row, terms, count)
+
+    spans = np.where(integral, 0, abs(weight) * (columns[1] - columns[0])[column])
+    with np.errstate(invalid="ignore"):  # rows without a side, or without a largest value
+        excess = np.maximum(total(weight * top) - side, 0)
+        room = MARGIN * (excess + total(np.where(np.isinf(spans), 0, spans)))
+        needed = (excess + room + ROUNDING * (total(abs(weight * top)) + abs(side)))[row]
+        shrunk = integral & one_sided[row] & (room[row] > 0) & (abs(weight) > WORTHWHILE * needed)
+    if not shrunk.any():
+        return model
+    new = np.where(shrunk, np.copysign(needed, matrix.data), matrix.data)
+    top = np.where(shrunk, top, 0)
+    changed = total(shrunk) > 0
+    # The large numbers cancel first, so that the small ones keep their digits.
+    moved = sign * side - total(matrix.data * top) + total(new * top)
+    signals = model.signals.matrix.copy()
+    signals.data[len(signals.data) - len(new) :] = new
+    offset = np.r_[model.signals.offset[model.layout.objective], model.rows.offset * ~changed]
+    return replace(
+        model,
+        signals=Affine(signals, offset),
+        row_lower=np.where(changed & (sign < 0), moved, model.row_lower),
+        row_upper=np.where(changed & (sign > 0), moved, model.row_upper),
+    )
