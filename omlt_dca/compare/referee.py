@@ -7,7 +7,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from omlt_dca.compare.rules import Build
-from omlt_dca.formulation.complementarity import ComplementarityReluFormulation, _add_scaling
+from omlt_dca.formulation import ComplementarityReluFormulation
+from omlt_dca.formulation.scaling import add_scaling
 from omlt_dca.importers.solution_check import SOLVER_TOLERANCE
 from omlt_dca.network.graph import Array
 from omlt_dca.solver.read.columns import bounds_of
@@ -17,11 +18,10 @@ from omlt_dca.solver.read.survey import survey
 class Outline(ComplementarityReluFormulation):
     """A block's inputs and outputs with nothing between them, which builds at once."""
 
-    def _build_formulation(self) -> None:
-        _add_scaling(self.block, self._definition)
-        self.block.scale_input.deactivate()
-        self.block.scale_output.deactivate()
-        self.block._outlined = self._definition
+    def build(self, block: Any) -> None:
+        for end in add_scaling(block, self._template):
+            end.rows.deactivate()
+        block._outlined = self._template.definition
 
 
 class Referee:

@@ -1,5 +1,6 @@
 """Pyomo's classic interface, without the stock wrapper's habit of keeping one call's options."""
 
+import math
 import time
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from pyomo.opt import SolverResults
 from pyomo.opt import SolverStatus as ClassicStatus
 from pyomo.opt import TerminationCondition as ClassicCondition
 
+from omlt_dca.compat.results import attach_symbols, classic_results
 from omlt_dca.solver.options import configure
 
 # These are about files that dca does not write. `suffixes` are read from the model instead.
@@ -55,7 +57,8 @@ class ClassicInterface(LegacySolverWrapper):
         return True
 
     def _translate(self, model: Any, results: Results, loaded: bool) -> SolverResults:
-        classic, solution = self._map_results(model, results)
+        classic, solution = classic_results(results)
+        _describe_problem(results, classic.problem)
         classic.solver.name = self.name
         classic.solver.message = classic.solver.termination_message = results.extra_info.message
         classic.solver.wallclock_time = results.timing_info.wall_time
@@ -67,7 +70,6 @@ class ClassicInterface(LegacySolverWrapper):
             unbounded = classic.solver.termination_condition == ClassicCondition.unbounded
             if infeasible or unbounded:  # as the classic solvers report them
                 classic.solver.status = ClassicStatus.warning
-        classic._smap_id = None
         found = results.solution_status is not SolutionStatus.noSolution
         if found and (self._from_command or not loaded):
             _store(model, results, classic, solution)
@@ -80,20 +82,33 @@ class ClassicInterface(LegacySolverWrapper):
         return classic
 
 
+def _describe_problem(results: Results, problem: Any) -> None:
+    """A bound that is not known is an infinity, since mpi-sppy and GDPopt compute with it."""
+    sense = results.solution_loader.sense
+    problem.number_of_objectives = int(sense is not None)
+    if sense is not None:
+        problem.sense = sense
+        lower, upper = (results.objective_bound, results.incumbent_objective)[:: int(sense)]
+        problem.lower_bound = -math.inf if lower is None else lower
+        problem.upper_bound = math.inf if upper is None else upper
+
+
 def _store(model: Any, results: Results, classic: SolverResults, solution: Any) -> None:
     """Keep the point in the results, for ``model.solutions.load_from``."""
     symbols = solution.symbol_map = SymbolMap(NumericLabeler("x"))
     loader = results.solution_loader
-    for variable, value in loader.get_vars().items():
+    reduced_costs = (
+        loader.get_reduced_costs() if loader.has_duals() and hasattr(model, "rc") else {}
+    )
+    for variable, value in loader.entries():
         solution.variable[symbols.getSymbol(variable)] = {"Value": value}
     if loader.has_duals() and hasattr(model, "dual"):
         for row, value in loader.get_duals().items():
             solution.constraint[symbols.getSymbol(row)] = {"Dual": value}
-    if loader.has_duals() and hasattr(model, "rc"):
-        for variable, value in loader.get_reduced_costs().items():
-            solution.variable[symbols.getSymbol(variable)]["Rc"] = value
+    for variable, value in reduced_costs.items():
+        solution.variable[symbols.getSymbol(variable)]["Rc"] = value
     classic.solution.insert(solution)
-    classic._smap_id, classic._smap = id(symbols), symbols
+    attach_symbols(classic, symbols)
 
 
 def _parse(options: Any) -> dict[str, Any]:

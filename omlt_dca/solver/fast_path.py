@@ -99,7 +99,7 @@ def _objective(reading: Reading, best: Answer) -> float | None:
     if objective is None or not reading.model.n_residuals:
         return None if objective is None else reading.survey.sign * best.objective
     # Completing the squares cancelled large constants, so evaluate the user's own expression.
-    values = {id(variable): value for variable, value in _values(reading, best.z)}
+    values = {id(variable): value for variable, value in reading.values(best.z)}
     # A variable that we never saw has a coefficient of 0.
     unseen = {
         id(variable): 0 for variable in identify_variables(objective.expr, include_fixed=False)
@@ -116,21 +116,11 @@ def _value(places: dict[int, int], units: Units, z: Array, variable: Any) -> flo
 
 
 def _point(reading: Reading, answer: Answer) -> Point:
-    values = partial(_values, reading, answer.z)
+    values = partial(reading.values, answer.z)
     if answer.multipliers is None:
         return Point(values)
     duals, reduced = (partial(part, reading, answer) for part in (_duals, _reduced_costs))
     return Point(values, duals, reduced)
-
-
-def _values(reading: Reading, z: Array) -> Entries:
-    chosen = zip(reading.columns.variables, z.tolist(), strict=True)
-    entries = [(variable, value) for variable, value in chosen if variable is not None]
-    for block, placement in zip(reading.survey.blocks, reading.placements, strict=False):
-        entries += block.values(placement.network, z[placement.inputs])
-    copies = reading.columns.affine([reading.columns.form(copy) for copy in reading.copies])
-    entries += zip(reading.copies, copies(reading.model.columns(z)).tolist(), strict=True)
-    return [(variable, value) for variable, value in entries if not variable.fixed]
 
 
 def _multipliers(reading: Reading, answer: Answer) -> Array:
@@ -146,7 +136,7 @@ def _duals(reading: Reading, answer: Answer) -> Entries:
 def _reduced_costs(reading: Reading, answer: Answer) -> Entries:
     multipliers = _multipliers(reading, answer)
     reduced = reading.survey.sign * np.asarray(answer.reduced) + 0.0
-    costs = {id(variable): (variable, 0.0) for variable, _ in _values(reading, answer.z)}
+    costs = {id(variable): (variable, 0.0) for variable, _ in reading.values(answer.z)}
     owners = [*reading.columns.variables, *(row.owner for row in reading.rows)]
     for owner, value in zip(owners, np.r_[reduced, multipliers].tolist(), strict=True):
         if id(owner) in costs:

@@ -3,32 +3,45 @@
 from collections.abc import Sequence
 from typing import Any
 
+import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
+from pyomo.core.staleflag import StaleFlagManager
 
+from omlt_dca.compat.components import walk
+from omlt_dca.compat.results import NumberedLoader
 from omlt_dca.solver.outcome import Entries, Point
 
 
-class Loader(SolutionLoader):
+class Loader(NumberedLoader):
     """Solution 0 is the best. A point has duals if a region's program ended there."""
 
-    def __init__(self, model: Any, points: list[Point]) -> None:
-        self._pyomo_model, self._points, self._chosen = model, points, None
+    def __init__(self, model: Any, points: list[Point], sense: Any) -> None:
+        super().__init__()
+        self._model, self._points, self.sense = model, points, sense
 
     def get_number_of_solutions(self) -> int:
         return len(self._points)
 
-    def get_solution_ids(self) -> list[Any]:
-        return list(range(len(self._points)))
-
     def has_duals(self) -> bool:
         return bool(self._points) and self._point.duals is not None
 
-    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+    def entries(self) -> Entries:
+        """The point, without the neurons that nothing has read. Those follow from the rest."""
         if not self._points:
             raise NoSolutionError()
-        values = ComponentMap(self._point.values())
+        return self._point.values()
+
+    def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
+        entries = self.entries() if vars_to_load is None else self.get_vars(vars_to_load).items()
+        for variable, value in entries:
+            variable.set_value(value, skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+        if vars_to_load is None:
+            self._write_neurons()
+        values = ComponentMap(self.entries())
         if vars_to_load is None:
             return values
         return ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
@@ -41,11 +54,18 @@ class Loader(SolutionLoader):
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         if not self._points or self._point.reduced_costs is None:
             raise NoReducedCostsError()
+        if vars_to_load is None:
+            self._write_neurons()
         return _chosen(self._point.reduced_costs(), vars_to_load, NoReducedCostsError)
 
     def load_import_suffixes(self) -> None:
         """Where the point has no multipliers, the suffixes are left empty and not stale."""
-        suffixes = self._collect_and_clear_import_suffixes()
+        suffixes: dict[str, Any] = {}
+        for _, components in walk(self._model):
+            for suffix in components:
+                if suffix.ctype is pyo.Suffix and suffix.import_enabled():
+                    suffix.clear()
+                    suffixes.setdefault(suffix.local_name, suffix)
         if "dual" in suffixes and self.has_duals():
             suffixes["dual"].update(self.get_duals())
         if "rc" in suffixes and self._points and self._point.reduced_costs:
@@ -53,13 +73,11 @@ class Loader(SolutionLoader):
 
     @property
     def _point(self) -> Point:
-        return self._points[self._chosen or 0]
+        return self._points[self.chosen]
 
-    def _set_solution_id(self, solution_id: Any) -> Any:
-        if solution_id is not None and solution_id not in self.get_solution_ids():
-            raise ValueError(f"There is no solution {solution_id!r}. See get_solution_ids().")
-        previous, self._chosen = self._chosen, solution_id
-        return previous
+    def _write_neurons(self) -> None:
+        for variables in self._model.component_objects(pyo.Var, active=True):
+            len(variables)  # counting a lazy component's members writes them
 
 
 def _chosen(entries: Entries, wanted: Sequence[Any] | None, error: type[Exception]) -> ComponentMap:

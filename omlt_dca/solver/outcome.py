@@ -27,6 +27,7 @@ class Outcome:
     detail: str = ""
     points: list[Point] = field(default_factory=list)
     objective: float | None = None
+    sense: Any = None  # Pyomo's, or None without an objective
     violation: float | None = None
     grade: Grade = Grade.FEASIBLE
     bound: float | None = None  # proven

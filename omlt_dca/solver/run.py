@@ -16,7 +16,8 @@ from omlt_dca.solver.fast_path import solve_fast
 from omlt_dca.solver.loader import Loader
 from omlt_dca.solver.log import Log
 from omlt_dca.solver.outcome import Outcome
-from omlt_dca.solver.read.reading import Nonlinear, Reading
+from omlt_dca.solver.read.errors import Nonlinear
+from omlt_dca.solver.read.reading import Reading
 from omlt_dca.solver.read.survey import survey
 from omlt_dca.solver.statuses import message, statuses
 from omlt_dca.solver.subsolver.route import solve_with_subsolver
@@ -35,7 +36,7 @@ def run(model: Any, config: Any, name: str, version: tuple[int, ...], began: flo
 
     results = Results()
     results.solver_name, results.solver_version, results.solver_config = name, version, config
-    results.solution_loader = Loader(model, outcome.points)
+    results.solution_loader = Loader(model, outcome.points, outcome.sense)
     results.termination_condition, results.solution_status = statuses(
         outcome, proof_asked=config.rel_gap is not None
     )
@@ -87,6 +88,8 @@ def _solve(model: Any, config: Any, deadline: float, log: Log) -> Outcome:
     outcome.phases = {"read": seconds} | outcome.phases
     if parts.objective is None:
         outcome.bound = None
+    else:
+        outcome.sense = parts.objective.sense
     return outcome
 
 

@@ -1,88 +1,109 @@
-"""One of our blocks as it stands now: its network, its variables, and what the user edited."""
+"""One of our blocks as it stands now: which parts its network's arrays still define."""
 
-from collections.abc import Iterator
+import math
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr.compare import compare_expressions
+from pyomo.repn import generate_standard_repn
 
-from omlt_dca.network.graph import Array, Network
+from omlt_dca.compat.components import is_unwritten, member, restricted
+from omlt_dca.formulation.record import BlockRecord, LayerComponents
+from omlt_dca.solver.read.parts import Parts
+
+# A row that was multiplied by a factor differs from the original by this much rounding.
+SAME_WEIGHT = 1e-14
 
 
 class NetworkBlock:
-    """Takes the rows and pairs that its network's arrays stand for out of `rows` and `pairs`.
+    """Takes the rows and pairs that its network's arrays stand for out of `parts`.
 
-    An element whose row or pair was deactivated, deleted or rewritten is *loose*: the arrays no
-    longer define it, and what is left of it stays in `rows` and `pairs` like anything else.
+    An element whose row or pair was deactivated, deleted or changed is *loose*: the arrays no
+    longer define it, and what is left of it stays in `parts` like anything else. The work does
+    not grow with the number of neurons, except in components that something has read.
     """
 
-    def __init__(self, block: Any, rows: dict[int, Any], pairs: dict[int, Any]) -> None:
-        record = block._dca
-        self.block, self.network = block, record.definition.network
-        parts = [block.layer[k] for k in range(len(self.network.layers) - 1)]
-        self.outputs: list[list[Any]] = [list(block.scaled_inputs.values())]  # for each source
-        self.outputs += [list(part.y.values()) for part in parts]
-        self.outputs.append(list(block.scaled_outputs.values()))
-        self.slacks = {k: list(parts[k - 1].v.values()) for k in self.network.neurons}
-        self.arguments = {k: list(p.a.values()) for k, p in enumerate(parts, 1) if hasattr(p, "a")}
-        self.loose: list[tuple[int, int]] = []
-        self.own_rows: list[Any] = []
-        self.own_pairs: list[tuple[Any, Any]] = []
-
-        components = [part.component("affine") for part in parts]
-        for source, component in enumerate([*components, block.component("output_affine")], 1):
-            relu = source in self.slacks
-            keys = record.definition.output_keys if source > len(parts) else None
-            for index, y in enumerate(self.outputs[source]):
-                row = member(component, keys[index] if keys else index)
-                written = id(row) in rows and not getattr(row, "rewritten", True)
-                intact = written and y.is_continuous()
-                if intact and relu:
-                    v = self.slacks[source][index]
-                    pair = member(parts[source - 1].component("pair"), index)
-                    intact = v.is_continuous() and _take_pair(
-                        pair, record.pairs[source - 1][index], rows, pairs
-                    )
-                    self.own_pairs += [(y, v)] * intact
-                if intact:
-                    self.own_rows.append(rows.pop(id(row)))
-                else:
-                    self.loose.append((source, index))
-        rows.pop(id(block.component("needs_complementarity")), None)
-
-    def values(self, network: Network, inputs: Array) -> Iterator[tuple[Any, float]]:
-        """The forward pass, for every variable behind the scaled inputs that is not loose."""
-        before, after = network.trace(inputs)
-        loose = set(self.loose)
-        for source in range(1, len(after)):
-            groups = [(self.outputs[source], after[source])]
-            if source in self.slacks:
-                groups.append((self.slacks[source], after[source] - before[source]))
-            if source in self.arguments:
-                groups.append((self.arguments[source], before[source]))
-            for variables, values in groups:
-                for index, entry in enumerate(zip(variables, values.tolist(), strict=True)):
-                    if not loose or (source, index) not in loose:
-                        yield entry
+    def __init__(self, block: Any, record: BlockRecord, parts: Parts) -> None:
+        self.block, self.record, self.network = block, record, record.network
+        self.loose: list[tuple[int, int]] = []  # (source, position)
+        self.bounded: list[tuple[Any, float]] = []  # hidden variables, each with its implied floor
+        self.auxiliaries: list[tuple[Any, Any]] = []  # see Parts.take_auxiliaries
+        # The ends whose rows are known to say what their unit change says.
+        self.plain_ends = [
+            e for e in (record.inputs, record.outputs) if parts.take_unwritten(e.rows)
+        ]
+        depth = len(self.network.layers)
+        for source in range(depth if parts.take_unwritten(record.layer_blocks) else 1, depth + 1):
+            self._take_layer(source, record.components(source), parts)
+        parts.rows.pop(id(record.guard), None)
 
     def was_solved(self) -> bool:
         """Only a solve gives the scaled variables values."""
-        return all(v.value is not None for v in self.outputs[0] + self.outputs[-1])
+        ends = self.record.inputs.new, self.record.outputs.old
+        return all(variable.value is not None for end in ends for variable in end.values())
 
+    def _take_layer(self, source: int, own: LayerComponents, parts: Parts) -> None:
+        edited = [
+            (group, key)
+            for group in own.variables().values()
+            if not is_unwritten(group)
+            for key in restricted(group, getattr(group, "own_domain", pyo.Reals))
+        ]
+        discrete = {key for group, key in edited if not group[key].is_continuous()}
+        defining = [c for c in (own.affine, own.activation, own.pair) if c is not None]
+        loose = set()
+        if not discrete and all(id(component) in parts.unwritten for component in defining):
+            for component in defining:
+                parts.take_unwritten(component)
+        else:
+            for component in defining:
+                parts.write(component)
+            for position in range(self.network.sizes[source]):
+                key = own.key(position)
+                if key in discrete or not self._take_element(own, key, parts):
+                    self.loose.append((source, position))
+                    loose.add(key)
+        if own is not self.record.last:
+            floor = -math.inf if own.v is None else 0.0
+            self.bounded += [(group[key], floor) for group, key in edited if key not in loose]
 
-def member(component: Any, index: Any) -> Any:
-    """None if the user deleted it. Indexing could construct it anew."""
-    return None if component is None else component._data.get(index)
-
-
-def _take_pair(pair: Any, written: Any, rows: dict[int, Any], pairs: dict[int, Any]) -> bool:
-    """Claim a pair that still holds, also in the form that mpec.simple_nonlinear gives it."""
-    if pair is None or pair._args is not written:
-        return False
-    if pairs.pop(id(pair), None) is not None:
+    def _take_element(self, own: LayerComponents, key: Any, parts: Parts) -> bool:
+        rows = [member(c, key) for c in (own.affine, own.activation) if c is not None]
+        if not all(id(row) in parts.rows and _says_the_same(row) for row in rows):
+            return False
+        if own.pair is not None:
+            pair = member(own.pair, key)
+            if id(pair) not in parts.pairs or not own.pair.is_unchanged(pair):
+                return False
+            del parts.pairs[id(pair)]
+            if own.pair.ctype is pyo.Block:
+                self.auxiliaries += parts.take_auxiliaries(pair)
+        for row in rows:
+            del parts.rows[id(row)]
         return True
-    product = pair.component("ccon")
-    if id(product) not in rows or product.ub != 0:
+
+
+def _says_the_same(row: Any) -> bool:
+    """Whether a row is the original or a multiple of it, as core.scale_model leaves it."""
+    if not row.rewritten:
+        return True
+    if (original := row.original()) is None or not row.equality:
         return False
-    for row in pair.component_data_objects(pyo.Constraint):
-        rows.pop(id(row), None)
-    return True
+    if compare_expressions(original, row.expr):
+        return True
+    old, new = _weights(original.args[0] - original.args[1]), _weights(row.body - row.upper)
+    if old is None or new is None or old.keys() != new.keys() or len(old) < 2:
+        return False
+    pivot = next(iter(old))
+    ratio = new[pivot] / old[pivot]
+    return all(math.isclose(new[k], ratio * old[k], rel_tol=SAME_WEIGHT) for k in old)
+
+
+def _weights(expression: Any) -> dict[int | None, float] | None:
+    """By each variable's id, with the constant last under None. None unless it is linear."""
+    try:
+        repn = generate_standard_repn(expression, quadratic=False)
+    except (ValueError, TypeError, ArithmeticError):
+        return None  # reading the row will name what is wrong with it
+    weights = dict(zip(map(id, repn.linear_vars), repn.linear_coefs, strict=True))
+    return {**weights, None: repn.constant} if repn.is_linear() else None

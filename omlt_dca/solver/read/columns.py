@@ -1,29 +1,52 @@
 """Give each Pyomo variable its place among the engine's columns, and turn sums into rows."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
+from omlt_dca.engine.problem.model import Placement
 from omlt_dca.engine.tolerances import INFINITE_BOUND
 from omlt_dca.network.derivatives import Affine
-from omlt_dca.solver.read.survey import Unsupported
+from omlt_dca.network.graph import Network
+from omlt_dca.solver.read.errors import Unsupported
 
 # An affine function of the columns: their numbers, their weights, and a constant. The networks'
 # columns follow the variables', whose count is known last, so until then column k of theirs is ~k.
 Form = tuple[list[int], list[float], float]
 
 
+@dataclass(frozen=True)
+class Row:
+    owner: Any  # the Pyomo component that it stands for; a variable, for a derived one's bounds
+    form: Form
+    lower: float
+    upper: float
+
+
 class Columns:
+    """The engine's model while it is being read: its variables, networks and rows.
+
+    A Pyomo variable either has a column of its own, or is *derived*: a `Form` of other columns.
+    """
+
     def __init__(self) -> None:
         self.variables: list[Any] = []  # None for one that the model doesn't have
         self.bounds: list[tuple[float, float]] = []
         self.places: dict[int, int] = {}  # by id, since names can collide
-        self.derived: dict[int, Any] = {}  # a Form, or a function that makes it
+        self.derived: dict[int, Form] = {}
+        self.derived_variables: list[Any] = []
+        # Neurons are derived too, but are far too many to list. This gives None for any other.
+        self.hidden_form: Callable[[Any], Form | None] = lambda variable: None
+        self.placements: list[Placement] = []
+        self.first_columns: list[int] = []  # of each placement, among the networks' columns
         self.n_network_columns = 0
+        self.rows: list[Row] = []
 
     def place(self, variable: Any) -> int:
         """The column of a variable that the engine chooses."""
@@ -36,15 +59,33 @@ class Columns:
         self.bounds.append((lower, upper))
         return len(self.variables) - 1
 
-    def reserve(self, count: int) -> int:
-        """The first of `count` new columns for a network's layers."""
-        self.n_network_columns += count
-        return self.n_network_columns - count
+    def add_network(self, network: Network, inputs: list[int]) -> int:
+        """Place a network on distinct variables. Returns the first column of its layers."""
+        self.placements.append(Placement(network, np.array(inputs, dtype=int)))
+        self.first_columns.append(self.n_network_columns)
+        self.n_network_columns += sum(network.sizes[1:])
+        return self.first_columns[-1]
+
+    def add_row(self, owner: Any, form: Form, lower: float, upper: float) -> None:
+        self.rows.append(Row(owner, form, lower, upper))
+
+    def derive(self, variable: Any, form: Form) -> None:
+        self.derived[id(variable)] = form
+        self.derived_variables.append(variable)
+
+    def keep_bounds(self, variable: Any, floor: float = -math.inf) -> None:
+        """Make a derived variable's bounds a row. It is known to be at least `floor`."""
+        lower, upper = bounds_of(variable)
+        if lower > floor or upper < math.inf:
+            self.add_row(
+                variable, self.form(variable), lower if lower > floor else -math.inf, upper
+            )
 
     def form(self, variable: Any) -> Form:
-        if (known := self.derived.get(id(variable))) is None:
-            return [self.place(variable)], [1.0], 0.0
-        return known() if callable(known) else known
+        if (column := self.places.get(id(variable))) is not None:
+            return [column], [1.0], 0.0
+        known = self.derived.get(id(variable)) or self.hidden_form(variable)
+        return known or ([self.place(variable)], [1.0], 0.0)
 
     def linear(self, variables: Iterable[Any], weights: Iterable[Any], constant: Any) -> Form:
         return combine(map(self.form, variables), weights, constant)
@@ -89,3 +130,19 @@ def bounds_of(variable: Any) -> tuple[float, float]:
     if any(math.isclose(value, bound, rel_tol=1e-7, abs_tol=1e-12) for bound in (lower, upper)):
         return value, value  # float32 data is often a rounding away from its bound
     return max(lower, value), min(upper, value)
+
+
+def standard_repn(expression: Any, owner: Any, quadratic: bool = False) -> Any:
+    try:
+        return generate_standard_repn(expression, quadratic=quadratic)
+    except (ValueError, TypeError, ArithmeticError) as error:
+        raise Unsupported(
+            f"'{owner.name}' cannot be evaluated ({error}). Give each Param and each fixed "
+            "variable in it a valid value."
+        ) from error
+
+
+def finite(form: Form, owner: Any) -> Form:
+    if not (math.isfinite(form[2]) and all(map(math.isfinite, form[1]))):
+        raise Unsupported(f"'{owner.name}' has a NaN or infinite coefficient. Check its data.")
+    return form

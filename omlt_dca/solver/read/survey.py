@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.contrib.solver.common.util import IncompatibleModelError
-from pyomo.core.base.component import ActiveComponent
+from pyomo.core.kernel.block import IBlock
 from pyomo.mpec import Complementarity
 
 from omlt_dca.solver.read.blocks import NetworkBlock
+from omlt_dca.solver.read.errors import Unsupported
+from omlt_dca.solver.read.pairs import Pair, standard_form
+from omlt_dca.solver.read.parts import Parts
 
-_UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, Complementarity}
+_UNDERSTOOD = {pyo.Constraint, pyo.Objective, Complementarity}
 _REMEDIES = {
     "SOSConstraint": "Write it with binary variables, or as Complementarity components",
     "Disjunction": "Apply TransformationFactory('gdp.bigm') or 'gdp.hull' first",
@@ -18,21 +20,6 @@ _REMEDIES = {
     "LogicalConstraint": "Apply TransformationFactory('core.logical_to_linear') first",
     "Arc": "Apply TransformationFactory('network.expand_arcs') first",
 }
-
-
-class Unsupported(IncompatibleModelError, ValueError):
-    """The model has a part that dca refuses. The message names it, and the remedy."""
-
-
-@dataclass(frozen=True)
-class Pair:
-    """lower <= x <= upper, with g >= 0 at the lower bound, g <= 0 at the upper and 0 between."""
-
-    component: Any
-    x: Any
-    g: Any
-    lower: float
-    upper: float
 
 
 @dataclass(frozen=True)
@@ -51,51 +38,34 @@ class Survey:
 
 
 def survey(model: Any) -> Survey:
+    if isinstance(model, IBlock):
+        raise Unsupported(
+            "dca cannot read a pyomo.kernel model, and OMLT's blocks cannot join one. "
+            "Write the model with pyomo.environ."
+        )
     if not model.is_constructed():
         raise Unsupported(f"'{model.name}' is abstract. Solve the result of create_instance().")
-    _refuse_strangers(model)
-    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    parts = Parts(model)
+    blocks = [NetworkBlock(block, record, parts) for record, block in parts.records.items()]
+    parts.write_all()
+    _refuse_strangers(parts)
+    objectives = list(parts.kinds[pyo.Objective].values())
     if len(objectives) > 1:
         names = ", ".join(f"'{objective.name}'" for objective in objectives[:3])
         raise Unsupported(
             f"dca takes one objective, and {names} are active. Deactivate the others."
         )
-    rows, pairs = (
-        {id(part): part for part in model.component_data_objects(kind, active=True)}
-        for kind in (pyo.Constraint, Complementarity)
-    )
-    blocks = [
-        NetworkBlock(block, rows, pairs)
-        for block in model.block_data_objects(active=True)
-        if "_dca" in vars(block)
-    ]
     return Survey(
         objectives[0] if objectives else None,
         blocks,
-        list(rows.values()),
-        [_standard_form(pair) for pair in pairs.values()],
+        list(parts.rows.values()),
+        [standard_form(pair) for pair in parts.pairs.values()],
     )
 
 
-def _refuse_strangers(model: Any) -> None:
-    for kind in model.collect_ctypes(active=True) - _UNDERSTOOD:
-        if issubclass(kind, ActiveComponent):
-            for part in model.component_data_objects(kind, active=True):
-                remedy = _REMEDIES.get(kind.__name__, "Transform or deactivate it")
-                raise Unsupported(f"dca cannot solve the {kind.__name__} '{part.name}'. {remedy}.")
-
-
-def _standard_form(pair: Any) -> Pair:
-    inf = float("inf")
-    sides = [pair._canonical_expression(argument) for argument in pair._args]
-    for side in sides:
-        if len(side) == 2:  # an equality, beside which the other side is free
-            return Pair(pair, 0, side[1] - side[0], -inf, inf)
-    sides.sort(key=lambda side: (side[0] is None) + (side[2] is None))
-    (low, x, high), (g_low, g, g_high) = sides
-    if sum(bound is not None for bound in (low, high, g_low, g_high)) != 2:
-        raise Unsupported(f"The Complementarity '{pair.name}' must have exactly two finite bounds.")
-    if g_low is None and g_high is None:
-        return Pair(pair, x, g, pyo.value(low), pyo.value(high))
-    x, g = (x - low if high is None else high - x), (g - g_low if g_high is None else g_high - g)
-    return Pair(pair, x, g, 0.0, inf)
+def _refuse_strangers(parts: Parts) -> None:
+    for kind, found in parts.kinds.items():
+        if found and kind not in _UNDERSTOOD:
+            name = next(iter(found.values())).name
+            remedy = _REMEDIES.get(kind.__name__, "Transform or deactivate it")
+            raise Unsupported(f"dca cannot solve the {kind.__name__} '{name}'. {remedy}.")

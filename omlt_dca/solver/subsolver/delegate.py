@@ -8,7 +8,7 @@ from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
 
 from omlt_dca.engine.runtime.context import Context
-from omlt_dca.solver.read.survey import Unsupported
+from omlt_dca.solver.read.errors import Unsupported
 from omlt_dca.solver.subsolver.scratch import Scratch
 
 GET_IPOPT = "Install it with  conda install -c conda-forge ipopt  and put it on the PATH"

@@ -9,7 +9,8 @@ from omlt_dca.engine.runtime.events import Grade
 from omlt_dca.engine.runtime.limits import Limits, Reason, Stop
 from omlt_dca.solver.log import Log
 from omlt_dca.solver.outcome import Entries, Outcome, Point
-from omlt_dca.solver.read.survey import Survey, Unsupported
+from omlt_dca.solver.read.errors import Unsupported
+from omlt_dca.solver.read.survey import Survey
 from omlt_dca.solver.subsolver.delegate import Delegate
 from omlt_dca.solver.subsolver.descent import GAIN, Descent, Found
 from omlt_dca.solver.subsolver.sampler import Sampler

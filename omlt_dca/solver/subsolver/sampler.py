@@ -23,7 +23,9 @@ class Sampler:
     def __init__(self, scratch: Scratch, config: Any, context: Context) -> None:
         self.scratch, self.config = scratch, config
         blocks = scratch.survey.blocks
-        self.inputs = [v for block in blocks for v in block.block.inputs.values() if not v.fixed]
+        self.inputs = [
+            v for block in blocks for v in block.record.inputs.old.values() if not v.fixed
+        ]
         self.given = scratch.snapshot() if config.warmstart else [None] * len(scratch.variables)
         self.start = np.array([v.value if config.warmstart else None for v in self.inputs], float)
         self.solved = config.warmstart and all(block.was_solved() for block in blocks)

@@ -10,7 +10,19 @@ import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
 from omlt_dca.network.graph import Array
-from omlt_dca.solver.read.survey import Pair, Survey
+from omlt_dca.solver.read.pairs import Pair
+from omlt_dca.solver.read.survey import Survey
+
+
+def _own(view: Any) -> tuple[list[Any], list[Any]]:
+    """The rows and the pairs that a block's arrays stand for."""
+    rows, pairs = [row for end in view.plain_ends for row in end.rows.values()], []
+    for source, size in enumerate(view.network.sizes[1:], 1):
+        own = view.record.components(source)
+        for key in (own.key(k) for k in range(size) if (source, k) not in view.loose):
+            rows += [group[key] for group in (own.affine, own.activation) if group is not None]
+            pairs += [] if own.v is None else [(own.y[key], own.v[key])]
+    return rows, pairs
 
 
 class Scratch:
@@ -23,11 +35,11 @@ class Scratch:
     def __init__(self, survey: Survey) -> None:
         self.survey = survey
         model = self.model = pyo.ConcreteModel()
-        self.originals = survey.rows + [row for block in survey.blocks for row in block.own_rows]
+        self.originals = survey.rows + [row for block in survey.blocks for row in _own(block)[0]]
         model.rows = pyo.ConstraintList()
         self.rows = [model.rows.add(row.expr) for row in self.originals]
         model.sides = pyo.VarList(domain=pyo.NonNegativeReals, initialize=0)
-        self.pairs = [pair for block in survey.blocks for pair in block.own_pairs]
+        self.pairs = [pair for block in survey.blocks for pair in _own(block)[1]]
         for pair in survey.pairs:
             self._add_pair(pair)
         self.cost = survey.sign * survey.objective.expr if survey.objective is not None else 0

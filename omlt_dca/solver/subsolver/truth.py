@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 from pyomo.util.calc_var_value import calculate_variable_from_constraint
 
+from omlt_dca.formulation.layers import values_of
 from omlt_dca.solver.read.blocks import NetworkBlock
 from omlt_dca.solver.subsolver.scratch import Scratch
 
@@ -21,14 +22,17 @@ def run_forward(view: NetworkBlock) -> None:
     """Set everything behind the block's inputs from them. An edited block is left as it is."""
     if view.loose:
         return
-    block = view.block
-    _rescale(block.component("scale_input"), block.scaled_inputs)
-    inputs = np.array([variable.value or 0.0 for variable in view.outputs[0]])
+    record = view.record
+    _rescale(record.inputs.rows, record.inputs.new)
     with np.errstate(all="ignore"):
-        for variable, value in view.values(view.network, inputs):
-            if not variable.fixed and math.isfinite(value):
-                variable.set_value(value, skip_validation=True)
-    _rescale(block.component("scale_output"), block.outputs)
+        before, after = view.network.trace(record.current_point()[0])
+        for source in range(1, len(after)):
+            for name, group in record.components(source).variables().items():
+                values = values_of(name, before[source], after[source]).tolist()
+                for variable, value in zip(group.values(), values, strict=True):
+                    if not variable.fixed and math.isfinite(value):
+                        variable.set_value(value, skip_validation=True)
+    _rescale(record.outputs.rows, record.outputs.new)
 
 
 def _rescale(rows: Any, variables: Any) -> None:
