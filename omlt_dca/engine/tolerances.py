@@ -52,6 +52,10 @@ FINEST_GAP = 1e-12
 INTEGER = 1e-9
 # Two minima that differ by less than this in every variable are one.
 SAME_POINT = 1e-6
+# A curvature is 0 within this.
+CURVATURE = 1e-5
+# A nonlinear model's cost counts as unbounded once a feasible point lies this far below 0.
+UNBOUNDED = 1e15
 
 
 def allowed_gap(objective: float, rel_gap: float | None, cost_unit: float) -> float:

@@ -3,7 +3,8 @@
 Within one activation pattern the problem is convex. At its solution, a neuron on its kink whose
 surplus has a negative reduced cost gains from the other sign, so it flips. When none is left, the
 multipliers of y and v at every kink are non-negative: the point is strongly stationary, and so a
-local minimum.
+local minimum. In a curved model a region's solution is only a first-order point, so a second-order
+check follows.
 """
 
 import hashlib
@@ -16,6 +17,7 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.program import Status
 from omlt_dca.engine.local.condensed import NONE, Iterate
 from omlt_dca.engine.local.dca import is_complementary, offer
+from omlt_dca.engine.local.second_order import find_escape
 from omlt_dca.engine.local.settings import REGIONS
 from omlt_dca.engine.local.subproblem import Subproblem
 from omlt_dca.engine.problem.problem import Problem
@@ -37,44 +39,78 @@ def walk(
     The walk ends early in a region that is in `solved`, and adds its own regions to that set.
     With `rho`, each region is recorded as an iteration.
     """
-    subproblem = Subproblem(problem, context, z)
-    found = subproblem.restricted()
-    if found is Status.INFEASIBLE:
-        found = _find_feasible_region(subproblem)
-    best, least, stalls, path = None, np.inf, 0, set()
-    trail: deque[Array] = deque(maxlen=REGIONS.trail)
+    subproblem, path = Subproblem(problem, context, z), set[bytes]()
     try:
-        while isinstance(found, Iterate):
-            if rho is not None:
-                context.log.record(Step("region", found.z, found.cost, found.cost, 0.0, rho))
-            best = offer(problem, context, found.z) or best
-            path.add(key := _region_key(subproblem))
-            if solved and key in solved:
-                return best
-            flips = _flips(problem, found)
-            if not flips.any():
-                return _graded(problem, context, found, Grade.STRONGLY_STATIONARY) or best
-            trail.append(found.z)
-            if (
-                len(trail) == REGIONS.trail
-                and (ahead := _extrapolate(problem, trail[0], found)) is not None
-            ):
-                subproblem.move_to(ahead)
-            elif stalls < REGIONS.most_stalls:
-                subproblem.pattern = subproblem.pattern ^ flips
-            elif (grade := _examine(subproblem, found)) is not None:
-                return _graded(problem, context, found, grade) or best
-            least, found = min(least, found.cost), subproblem.restricted()
-            if isinstance(found, Iterate) and found.cost < least - tolerances.GAIN:
-                stalls = 0
-            elif (stalls := stalls + 1) > 2 * REGIONS.most_stalls:
-                return best
+        best = _descend(subproblem, path, solved or set(), rho)
+        if best is None and problem.curved:
+            best = offer(problem, context, subproblem.z)
+        return best
     finally:
         if solved is not None:
             solved |= path
+
+
+def _descend(
+    subproblem: Subproblem, path: set[bytes], solved: set[bytes], rho: float | None
+) -> Candidate | None:
+    problem, context = subproblem.problem, subproblem.context
+    found = subproblem.restricted()
+    if found is Status.INFEASIBLE and (problem.unstable.any() or not problem.curved):
+        found = _find_feasible_region(subproblem)
+    best, least, stalls = None, np.inf, 0
+    trail: deque[Array] = deque(maxlen=REGIONS.trail)
+    while isinstance(found, Iterate):
+        if rho is not None:
+            context.log.record(Step("region", found.z, found.cost, found.cost, 0.0, rho))
+        best = offer(problem, context, found.z) or best
+        path.add(key := _region_key(subproblem, found))
+        if key in solved:
+            return best
+        trail.append(found.z)
+        if (grade := _next_region(subproblem, found, trail, stalls)) is not None:
+            if isinstance(outcome := _second_order(subproblem, found, grade), Grade):
+                return _graded(problem, context, found, outcome) or best
+            found, stalls = outcome, 0
+            continue
+        least, found = min(least, found.cost), subproblem.restricted()
+        if isinstance(found, Iterate) and found.cost < least - tolerances.GAIN:
+            stalls = 0
+        elif (stalls := stalls + 1) > 2 * REGIONS.most_stalls:
+            return best
     if found is Status.UNBOUNDED:  # every point of a region is a point of the true network
         raise Stop(Reason.UNBOUNDED)
     return best
+
+
+def _next_region(
+    subproblem: Subproblem, found: Iterate, trail: deque[Array], stalls: int
+) -> Grade | None:
+    """Move the sub-problem to a region that should be better, or else grade the point."""
+    problem = subproblem.problem
+    if not (flips := _flips(problem, found)).any():
+        return Grade.STRONGLY_STATIONARY
+    if len(trail) == REGIONS.trail and (z := _extrapolate(problem, trail[0], found)) is not None:
+        subproblem.move_to(z)
+    elif stalls < REGIONS.most_stalls:
+        subproblem.pattern = subproblem.pattern ^ flips
+    else:
+        return _examine(subproblem, found)
+    return None
+
+
+def _second_order(subproblem: Subproblem, found: Iterate, grade: Grade) -> Iterate | Grade:
+    """A lower point beyond a saddle or a maximum. Otherwise the grade that the point deserves."""
+    if not subproblem.problem.curved or subproblem.region is None:
+        return grade
+    if (escape := find_escape(subproblem.problem, *subproblem.region, found)) is None:
+        return grade
+    subproblem.move_to(escape.z)
+    beyond = subproblem.restricted()
+    if beyond is Status.UNBOUNDED:
+        raise Stop(Reason.UNBOUNDED)
+    if isinstance(beyond, Iterate) and beyond.cost < found.cost - tolerances.GAIN:
+        return beyond
+    return Grade.FEASIBLE if escape.certain else grade
 
 
 def _extrapolate(problem: Problem, earlier: Array, found: Iterate) -> Array | None:
@@ -116,7 +152,11 @@ def _kinks(problem: Problem, found: Iterate) -> Array:
     moves = [((model.lower < model.upper) & ~model.integer).astype(float)]
     kinks = problem.unstable & (abs(found.a) <= tolerances.KINK)
     for source, layer in enumerate(network.layers[:-1], 1):
-        moved = sum((abs(m) @ moves[s] for s, m in layer.terms), np.zeros(layer.size)) > 0
+        reached = [
+            *(abs(m) @ moves[s] for s, m in layer.terms),
+            *(moves[s] for s in layer.operands),
+        ]
+        moved = sum(reached, np.zeros(layer.size)) > 0
         if (place := network.neurons.get(source)) is not None:
             kinks[place] &= moved
             moved &= found.a[place] >= -tolerances.KINK
@@ -131,9 +171,11 @@ def _examine(subproblem: Subproblem, vertex: Iterate) -> Grade | None:
     whether *any* multipliers make the point strongly stationary.
     """
     stack = [(subproblem.pattern, _kinks(subproblem.problem, vertex))]
+    region = subproblem.region
     for branches in range(REGIONS.most_branches):
+        subproblem.z = vertex.z
         (subproblem.pattern, undecided), subproblem.relaxed = stack.pop(), NONE
-        found = subproblem.priced(undecided)
+        found, subproblem.region = subproblem.priced(undecided), region
         if not isinstance(found, Iterate):
             subproblem.relaxed = NONE
             return None if found is Status.UNBOUNDED else Grade.DEGENERATE
@@ -164,6 +206,9 @@ def _graded(problem: Problem, context: Context, found: Iterate, grade: Grade) ->
     return candidate
 
 
-def _region_key(subproblem: Subproblem) -> bytes:
+def _region_key(subproblem: Subproblem, found: Iterate) -> bytes:
+    """A curved region may hold several minima, so there the cost is part of its name."""
     values = np.rint(subproblem.z[subproblem.problem.model.integer]).astype(int)
+    if subproblem.problem.curved:
+        values = np.r_[values, np.rint(found.cost / tolerances.RESIDUAL)]
     return hashlib.blake2b(subproblem.pattern.tobytes() + values.tobytes(), digest_size=12).digest()

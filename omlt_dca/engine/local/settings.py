@@ -60,4 +60,17 @@ class RegionSettings:
     line_search: tuple[int, int] = (-2, 5)
 
 
-DCA, PAPER, REGIONS = DcaSettings(), PaperSettings(), RegionSettings()
+@dataclass(frozen=True)
+class CurvedSettings:
+    """Models with a smooth activation or a nonlinear row."""
+
+    # The widths to which the kinks are rounded, one solve for each.
+    smoothing: tuple[float, ...] = (0.1, 0.01, 0.001)
+    # The second-order check examines the whole tangent space up to this dimension.
+    tangent_directions: int = 200
+    # It tries these step lengths either way, along this many eigenvectors and as many mixtures.
+    probe_steps: tuple[float, ...] = (0.003, 0.02, 0.1)
+    probe_directions: int = 8
+
+
+DCA, PAPER, REGIONS, CURVED = DcaSettings(), PaperSettings(), RegionSettings(), CurvedSettings()

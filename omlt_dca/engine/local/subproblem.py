@@ -6,8 +6,11 @@ import numpy as np
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.convex import ConvexSolver
-from omlt_dca.engine.backends.program import Status
+from omlt_dca.engine.backends.nonlinear import solve_nonlinear
+from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram
+from omlt_dca.engine.backends.program import Solution, Status
 from omlt_dca.engine.local.condensed import NONE, Condensed, Iterate
+from omlt_dca.engine.local.curved import CurvedRegion
 from omlt_dca.engine.local.settings import DCA
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
@@ -24,6 +27,7 @@ class Subproblem:
         self.problem, self.context, self.held = problem, context, problem.model.integer
         self.last: Iterate | None = None
         self.built: tuple[Condensed, ConvexSolver] | None = None
+        self.region: tuple[NonlinearProgram, Solution] | None = None  # the last region's
         self.move_to(z)
 
     def move_to(self, z: Array) -> None:
@@ -74,13 +78,32 @@ class Subproblem:
         self, anchor: Array | None = None, rho: Array | None = None, elastic: bool = False
     ) -> Iterate | Status:
         """Solve with the pattern and the relaxed set as they are."""
+        found = (self._solve_curved if self.problem.curved else self._solve)(anchor, rho, elastic)
+        if not isinstance(found, Iterate):
+            return found
+        self.last, self.z = found, np.where(self.held, self.z, found.z)
+        return replace(found, z=self.z)
+
+    def _solve(self, anchor: Array | None, rho: Array | None, elastic: bool) -> Iterate | Status:
         condensed, solver = self._build(rho, elastic)
         solution = solver.solve(condensed.cost(anchor))
+        solved = solution.status is Status.OPTIMAL
+        return condensed.read(solution, anchor) if solved else solution.status
+
+    def _solve_curved(
+        self, anchor: Array | None, rho: Array | None, elastic: bool
+    ) -> Iterate | Status:
+        problem = self.problem
+        region = CurvedRegion(problem, self.pattern, self.z, self.relaxed, rho, anchor, elastic)
+        guess = region.guess(self.z, self.last)
+        solution = solve_nonlinear(region.program, guess, self.context, problem.subsolver)
+        if solution.status is Status.FAILED:  # it may still have gained
+            self.z = solution.x[: len(self.z)]
         if solution.status is not Status.OPTIMAL:
             return solution.status
-        self.last = condensed.read(solution, anchor)
-        self.z = np.where(self.held, self.z, self.last.z)
-        return replace(self.last, z=self.z)
+        if not len(self.relaxed):
+            self.region = region.program, solution
+        return region.read(solution, rho)
 
     def _build(self, rho: Array | None, elastic: bool) -> tuple[Condensed, ConvexSolver]:
         if self.built:

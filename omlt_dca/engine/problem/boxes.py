@@ -79,7 +79,7 @@ def _adopt(
 def _input_reach(model: Model) -> tuple[Array, Array]:
     """How far from 0 each network input meets kinks (1 for others), and which are inputs."""
     reach, is_input = np.ones(model.n_variables), np.zeros(model.n_variables, dtype=bool)
-    for placement in model.placements:
+    for placement in (p for p in model.placements if not p.formulas):
         is_input[placement.inputs] = True
         for layer in reversed(placement.network.layers):
             if (matrix := dict(layer.terms).get(0)) is not None:

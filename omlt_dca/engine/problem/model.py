@@ -22,6 +22,7 @@ class Placement:
 
     network: Network
     inputs: Array
+    formulas: bool = False  # it holds the user's nonlinear terms, and was never trained
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from omlt_dca.engine import tolerances
+from omlt_dca.engine.backends.nonlinear import NonlinearBackend
 from omlt_dca.engine.problem.boxes import working_box
 from omlt_dca.engine.problem.implied_bounds import implied_box
 from omlt_dca.engine.problem.joint_network import is_dense, lift
@@ -32,6 +33,12 @@ class Problem:
     working: tuple[Array, Array]  # finite, and typical
     unstable: Array  # a mask of the neurons whose sign the engine has to mind
     neuron_units: Array
+    subsolver: NonlinearBackend | None = None  # the user's, which then takes every sub-problem
+
+    @cached_property
+    def curved(self) -> bool:
+        """Whether a region's program goes to a nonlinear solver."""
+        return self.subsolver is not None or not self.network.piecewise_linear
 
     def neuron_inputs(self, z: Array) -> Array:
         """The input a of every neuron, on the true network."""

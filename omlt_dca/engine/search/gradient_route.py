@@ -7,6 +7,7 @@ import numpy as np
 from omlt_dca.engine.local.boosted import boosted_dca
 from omlt_dca.engine.local.dca import offer
 from omlt_dca.engine.local.host_rows import nearest_point
+from omlt_dca.engine.local.smoothing import smoothed_descent
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
@@ -64,6 +65,13 @@ class GradientRoute(Route):
     def descend(self, z: Array, context: Context, solved: set[bytes]) -> Candidate | None:
         """From a point with integral values to a local minimum."""
         problem = self.problem
+        if problem.curved and self.options.rho is None:
+            if problem.unstable.any():
+                with context.log.phase("regions"):
+                    z = smoothed_descent(
+                        problem, z, context, problem.evaluate(z)[1] <= ROUNDS.near_miss
+                    )
+            return self.finish(z, context, solved)
         # DCA's relaxation meets almost any row, so far from the rows it is slow and leads nowhere.
         if (
             self.budget.dca

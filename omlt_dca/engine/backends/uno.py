@@ -1,0 +1,120 @@
+"""Uno (Vanaret and Leyffer), for nonlinear programs: a filter SQP and an interior-point method."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram, values_at
+from omlt_dca.engine.backends.program import Solution, Status
+from omlt_dca.network.graph import Array
+
+# Uno's QP and linear solvers are Fortran, with global state.
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Uno:
+    """One of Uno's presets, with its options."""
+
+    name: str
+    preset: str
+    options: tuple[tuple[str, Any], ...]
+
+    def solve(self, program: NonlinearProgram, guess: Solution, seconds: float) -> Solution:
+        """INFEASIBLE is local. Any other end comes back as OPTIMAL, for the caller to check."""
+        import unopy  # piecewise-linear models never need it
+
+        callbacks = _Callbacks(program)
+        with _lock:
+            solver = unopy.UnoSolver()
+            solver.set_preset(self.preset)
+            for name, value in (*_COMMON, *self.options, ("time_limit", max(seconds, 1e-3))):
+                solver.set_option(name, value)
+            solver.set_termination_callback(lambda *iterate: callbacks.error is not None)
+            found = solver.optimize(_model(unopy, callbacks, guess))
+        if callbacks.error is not None:
+            raise callbacks.error
+        n, m = len(program.lower), len(program.row_lower)
+        x, multipliers = np.array(found.primal_solution), np.array(found.constraint_dual_solution)
+        reduced = np.add(found.lower_bound_dual_solution, found.upper_bound_dual_solution)
+        status = _STATUSES.get(found.solution_status.name, Status.OPTIMAL)
+        x = np.clip(x[:n], program.lower, program.upper)
+        self.__dict__["its"] = (
+            found.number_iterations,
+            found.solution_status.name,
+            found.optimization_status.name,
+        )
+        return Solution(status, x, multipliers[:m], reduced[:n])
+
+
+_COMMON = (
+    ("logger", "SILENT"),
+    ("primal_tolerance", tolerances.SOLVER),
+    ("dual_tolerance", 10 * tolerances.SOLVER),
+    ("use_function_scaling", False),  # the engine has scaled the program
+)
+_STATUSES = {
+    "INFEASIBLE_STATIONARY_POINT": Status.INFEASIBLE,
+    "INFEASIBLE_SMALL_STEP": Status.INFEASIBLE,
+    "UNBOUNDED_OBJECTIVE": Status.UNBOUNDED,
+    "DIVERGING_ITERATE": Status.UNBOUNDED,
+}
+
+SQP = Uno("Uno's SQP", "filtersqp", (("max_iterations", 100), ("TR_radius", 0.5)))
+BARRIER = Uno("Uno's barrier method", "ipopt", (("max_iterations", 300),))
+
+
+class _Callbacks:
+    """The program as Uno calls it. Uno would swallow an exception, so Ctrl-C is kept in `error`."""
+
+    def __init__(self, program: NonlinearProgram) -> None:
+        self.program = program
+        self.error: BaseException | None = None
+
+    def value(self, x: Array) -> float:
+        return float(self._guarded(self.program.value, x))
+
+    def gradient(self, x: Array, out: Array) -> None:
+        out[:] = self._guarded(self.program.gradient, x)
+
+    def rows(self, x: Array, out: Array) -> None:
+        out[:] = self._guarded(self.program.rows, x)
+
+    def jacobian(self, x: Array, out: Array) -> None:
+        entries = self.program.sparsity[0]
+        out[:] = self._guarded(lambda x: values_at(self.program.jacobian(x), entries), x)
+
+    def hessian(self, x: Array, weight: float, multipliers: Array, out: Array) -> None:
+        program = self.program
+        out[:] = self._guarded(
+            lambda x: values_at(program.hessian(x, weight, multipliers), program.sparsity[1]), x
+        )
+
+    def _guarded(self, function: Callable[[Array], Any], x: Array) -> Any:
+        try:
+            return np.nan if self.error else function(x)
+        except BaseException as error:
+            self.error = error
+            return np.nan
+
+
+def _model(unopy: Any, callbacks: _Callbacks, guess: Solution) -> Any:
+    program = callbacks.program
+    jacobian, hessian = ([part.tolist() for part in entries] for entries in program.sparsity)
+    bounds = program.lower.tolist(), program.upper.tolist()
+    model = unopy.Model(unopy.PROBLEM_NONLINEAR, len(guess.x), *bounds, unopy.ZERO_BASED_INDEXING)
+    model.set_objective(unopy.MINIMIZE, callbacks.value, callbacks.gradient)
+    if len(program.row_lower):
+        sides = program.row_lower.tolist(), program.row_upper.tolist()
+        model.set_constraints(
+            len(sides[0]), callbacks.rows, *sides, len(jacobian[0]), *jacobian, callbacks.jacobian
+        )
+        model.set_initial_dual_iterate(guess.multipliers.tolist())
+    model.set_lagrangian_hessian(len(hessian[0]), unopy.LOWER_TRIANGLE, *hessian, callbacks.hessian)
+    model.set_lagrangian_sign_convention(unopy.MULTIPLIER_NEGATIVE)
+    model.set_initial_primal_iterate(guess.x.tolist())
+    return model

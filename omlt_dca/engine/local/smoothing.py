@@ -1,0 +1,50 @@
+"""Cross many regions in one nonlinear solve, with the kinks rounded off.
+
+A curved region costs a nonlinear solve, and a start far from the rows lies in a region that meets
+none of them. So each ReLU first becomes (a + sqrt(a^2 + width^2)) / 2, for a falling width.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from omlt_dca.engine.backends.nonlinear import solve_nonlinear
+from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram
+from omlt_dca.engine.backends.program import Solution, Status
+from omlt_dca.engine.local.settings import CURVED
+from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.network.activation import Curve
+from omlt_dca.network.graph import Array, Network
+
+
+def smoothed_descent(problem: Problem, z: Array, context: Context, near: bool = False) -> Array:
+    """A point close to a local minimum, or as close as it got. Integers keep their values.
+
+    With `near`, z is already in a good basin, and the wide first width is left out.
+    """
+    model = problem.model
+    found = Solution(Status.OPTIMAL, z, np.zeros(len(model.row_lower)), np.zeros(len(z)))
+    bounds = (np.where(model.integer, z, side) for side in (model.lower, model.upper))
+    sides = model.row_lower, model.row_upper, *bounds
+    for width in CURVED.smoothing[int(near) :]:
+        network = _smoothed(problem.network, width)
+        program = NonlinearProgram(network, model.n_residuals, *sides, problem.dense)
+        better = solve_nonlinear(program, found, Context(context.limits), problem.subsolver)
+        if better.status is Status.UNBOUNDED or not len(better.x):
+            break
+        found = better
+    return found.x
+
+
+def _smoothed(network: Network, width: float) -> Network:
+    rounded = Curve(
+        lambda a: (a + np.hypot(a, width)) / 2,
+        lambda a, h: h / (2 * h - a),
+        lambda a, h: width**2 / 2 / (2 * h - a) ** 3,
+        lambda a, math: (a + math.sqrt(a**2 + width**2)) / 2,
+    )
+    layers = [
+        replace(k, activation=rounded) if k.activation == "relu" else k for k in network.layers
+    ]
+    return Network(network.n_inputs, tuple(layers))
