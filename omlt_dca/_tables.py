@@ -5,10 +5,12 @@ A messy file gives the same numbers as a clean one, or an error that names the l
 
 import codecs
 import csv
+import gzip
 import io
 import math
 import os
 import re
+import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -159,9 +161,15 @@ def write_table(
 
 
 def read_text(path: str | os.PathLike[str], limit: int) -> str:
-    """A text file of at most `limit` bytes, in whichever encoding, with plain line ends."""
+    """A text file of at most `limit` bytes once unzipped, in any encoding, with plain line ends."""
     with Path(path).open("rb") as stream:
-        data = stream.read(limit + 1)
+        try:
+            packed = stream.peek(2).startswith(b"\x1f\x8b")
+            data = (gzip.open(stream) if packed else stream).read(limit + 1)  # noqa: SIM115
+        except (gzip.BadGzipFile, EOFError, zlib.error):
+            raise ValueError(
+                f"{path} is a truncated or damaged gzip file. Copy it again."
+            ) from None
     if len(data) > limit:
         raise ValueError(f"{path} is over the limit of {limit // 10**6} MB. Give a smaller file.")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):

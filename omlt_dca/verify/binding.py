@@ -10,7 +10,7 @@ from omlt_dca.importers.assembly import refusing
 from omlt_dca.importers.definition import LoadedNetwork
 from omlt_dca.importers.onnx.file import read_model
 from omlt_dca.importers.onnx.inputs import free_inputs, input_ports
-from omlt_dca.importers.onnx.reader import load_onnx
+from omlt_dca.importers.onnx.reader import convert
 from omlt_dca.verify.declarations import Declaration
 from omlt_dca.verify.vnnlib import Property
 
@@ -24,10 +24,8 @@ def load_network(
     if claim.tensors:
         with refusing(f"{property_path} does not fit {path}"):
             outputs = _bind(model.graph, claim.tensors, outputs)
-    try:
-        network = load_onnx(model, outputs=outputs)
-    except ValueError as error:
-        raise ValueError(str(error).replace("the ONNX model", path, 1)) from None
+    with refusing(f"Cannot load {path}"):
+        network = convert(model, outputs=outputs)
     sizes = network.network.n_inputs, network.network.n_outputs
     if (claim.n_inputs, claim.n_outputs) != sizes:
         raise ValueError(

@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import onnx
 import pytest
@@ -62,6 +64,17 @@ def test_an_opset_too_new_for_onnxruntime_is_confirmed_by_a_stand_in(decide, mon
     onnx.save(model, "net.onnx")
     data = decide(BOX + "(assert (>= Y_0 1.44))", "--json")[1]
     assert (data["status"], data["message"].split()[0]) == ("sat", "onnx.reference")
+
+
+def test_gzipped_files_are_read_with_the_limit_on_their_content(command, folder):
+    (folder / "net.onnx.gz").write_bytes(gzip.compress((folder / "net.onnx").read_bytes()))
+    packed = gzip.compress(f"{HEAD}{BOX}(assert (>= Y_0 1.44))".encode())
+    answers = []
+    for data in packed, packed[:-20], gzip.compress(b" " * 5_000_001):
+        (folder / "p.vnnlib.gz").write_bytes(data)
+        answers.append(command("solve net.onnx.gz p.vnnlib.gz"))
+    assert answers[0][1].startswith("sat\n")
+    assert "truncated" in answers[1][2] and "limit of 5 MB" in answers[2][2]
 
 
 def test_no_time_is_no_proof(decide):

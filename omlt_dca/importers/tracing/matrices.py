@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from omlt_dca.network.convolution import Convolution
 from omlt_dca.network.graph import Array, Matrix, Network
 from omlt_dca.network.matrices import stack_rows
 
 
 def row_counts(matrix: Matrix) -> Array:
-    """Stored entries in each row."""
+    """Stored entries in each row, or for a convolution an upper bound."""
+    if isinstance(matrix, Convolution):
+        return row_counts(matrix.left) * matrix.fan_in
     if sparse.issparse(matrix):
         return np.diff(matrix.indptr).astype(np.int64)
     return np.full(matrix.shape[0], matrix.shape[1])
@@ -25,12 +28,30 @@ def column_counts(matrix: Matrix) -> Array:
 
 def product_size(left: Matrix, right: Matrix) -> int:
     """An upper bound on the entries that `product` stores."""
+    if isinstance(left, Convolution) or isinstance(right, Convolution):
+        return 0  # see `merges`
     rectangle = int(np.count_nonzero(row_counts(left)) * np.count_nonzero(column_counts(right)))
     return min(rectangle, int(column_counts(left) @ row_counts(right)))
 
 
+def merges(left: Matrix, terms: dict[int, Matrix]) -> bool:
+    """Whether every convolution stays one in the products: only picks and scales merge with it."""
+    if isinstance(left, Convolution):
+        return len(terms) <= 1 and all(_picks(term.T) for term in terms.values())
+    return not any(isinstance(term, Convolution) for term in terms.values()) or _picks(left)
+
+
+def _picks(matrix: Matrix) -> bool:
+    """Whether it is sparse, with at most one entry in each row."""
+    return bool(sparse.issparse(matrix) and row_counts(matrix.tocsr()).max(initial=0) <= 1)
+
+
 def product(left: Matrix, right: Matrix) -> Matrix:
     """Dense only if a factor is dense, and no row or column of the result is known to be zero."""
+    if isinstance(left, Convolution):
+        return replace(left, right=left.right @ right)
+    if isinstance(right, Convolution):
+        return replace(right, left=left @ right.left)
     if product_size(left, right) == left.shape[0] * right.shape[1]:
         return left @ right
     return sparse.csr_array(left) @ sparse.csr_array(right)
@@ -68,6 +89,8 @@ def with_shared_weights(network: Network) -> Network:
     known: dict[Any, Matrix] = {}
 
     def shared(matrix: Matrix) -> Matrix:
+        if isinstance(matrix, Convolution):
+            return matrix
         arrays = _arrays(matrix)
         key = matrix.shape, *(array.ravel()[:: array.size // 16 + 1].tobytes() for array in arrays)
         twin = known.setdefault(key, matrix)
@@ -78,6 +101,13 @@ def with_shared_weights(network: Network) -> Network:
         for layer in network.layers
     )
     return Network(network.n_inputs, tuple(layers))
+
+
+def weights(matrix: Matrix) -> list[Array]:
+    """The numbers that are stored for it."""
+    if isinstance(matrix, Convolution):
+        return [matrix.left.data, matrix.filters.kernel, matrix.right.data]
+    return [matrix.data if sparse.issparse(matrix) else matrix]
 
 
 def _arrays(matrix: Matrix) -> list[Array]:

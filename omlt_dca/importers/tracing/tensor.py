@@ -15,11 +15,12 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.importers.tracing import matrices
-from omlt_dca.importers.tracing.limits import check_elements, check_weights
+from omlt_dca.importers.tracing.limits import check_elements, check_products, check_weights
 from omlt_dca.importers.tracing.products import multiplied
 from omlt_dca.network.activation import Activation
+from omlt_dca.network.convolution import Convolution
 from omlt_dca.network.graph import Array, Layer, Matrix, Network
-from omlt_dca.network.matrices import scale_rows
+from omlt_dca.network.matrices import scale_rows, to_sparse
 from omlt_dca.network.prune import pruned
 
 Shape = tuple[int, ...]
@@ -42,7 +43,7 @@ class Builder:
         check_elements([sum(sizes)], "the input")
         self.n_inputs = sum(sizes)
         self.layers: list[Layer] = []
-        self._weights = 0
+        self._weights = self._products = 0
         starts = np.cumsum([0, *sizes])
         self.inputs = [
             self._reading(0, shape, self.n_inputs, start)
@@ -55,7 +56,9 @@ class Builder:
         """Make `tensor` the pre-activation of a new layer, and return that layer's output."""
         self.check_room(tensor.n_weights)
         self._weights += tensor.n_weights
-        entries = (m.data if sparse.issparse(m) else m for m in tensor.terms.values())
+        self._products += sum(matrix.size for matrix in tensor.terms.values())
+        check_products([self._products])
+        entries = (part for m in tensor.terms.values() for part in matrices.weights(m))
         if not all(np.isfinite(part).all() for part in (tensor.bias, *entries)):
             raise ValueError("the weights overflow to infinity or NaN. Rescale the network")
         terms = tuple(sorted(tensor.terms.items()))
@@ -81,6 +84,9 @@ class Builder:
         parts = [self.lift(value) for value in values]
         if len(parts) == 1:
             return parts[0].reshape(-1)
+        for part in parts:
+            if any(isinstance(term, Convolution) for term in part.terms.values()):
+                part.settle()  # a convolution cannot be stacked
         self.check_room(sum(part.n_weights for part in parts))
         bias = np.concatenate([part.bias for part in parts])
         blocks: dict[int, dict[int, Matrix]] = defaultdict(dict)
@@ -128,10 +134,10 @@ class Tensor:
 
     @property
     def n_weights(self) -> int:
-        return sum(matrix.size for matrix in self.terms.values())
+        return sum(part.size for m in self.terms.values() for part in matrices.weights(m))
 
     def term(self, source: int, width: int) -> Matrix:
-        return self.terms[source] if source in self.terms else sparse.csr_array((self.size, width))
+        return to_sparse(self.terms.get(source, (self.size, width)))
 
     def positions(self) -> Array:
         """Each element's flat position, in this tensor's shape."""
@@ -162,6 +168,8 @@ class Tensor:
 
     def mapped(self, matrix: Matrix) -> "Tensor":
         """The flat tensor ``matrix @ elements``."""
+        if not matrices.merges(matrix, self.terms):
+            self.settle()
         read = matrices.reached(matrix, self.terms)
         merged = sum(matrices.product_size(matrix, term) for term in read.values())
         if merged > max(NEGLIGIBLE_FILL, FILL_FACTOR * (matrix.size + self.n_weights)):
@@ -196,6 +204,9 @@ class Tensor:
         mine, other = self._aligned(other)
         if not isinstance(other, Tensor):
             return Tensor(self.builder, mine.shape, mine.terms, mine.bias + other)
+        shared = [t.terms[s] for s in mine.terms.keys() & other.terms.keys() for t in (mine, other)]
+        if any(isinstance(term, Convolution) for term in shared):
+            other.settle()  # nothing can be added to a convolution
         terms = dict(mine.terms)
         for source, matrix in other.terms.items():
             terms[source] = terms[source] + matrix if source in terms else matrix

@@ -7,10 +7,14 @@ from typing import Literal
 
 import numpy as np
 
-from omlt_dca.importers.tracing.limits import check_elements, check_weights
+from omlt_dca.importers.tracing.limits import check_elements, check_products, check_weights
 from omlt_dca.importers.tracing.piecewise import group_maximum
 from omlt_dca.importers.tracing.tensor import Tensor, finite
+from omlt_dca.network.convolution import Convolution, FilterBank
 from omlt_dca.network.graph import Array
+
+# A convolution with up to this many weights is quicker as a sparse matrix. Pooling always is.
+MOST_UNROLLED = 2**18
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,7 @@ class Axis:
 
 def convolve(x: Tensor, kernel: Array, axes: Sequence[Axis], groups: int = 1) -> Tensor:
     """`kernel` is (out channels, in channels / groups, *window)."""
-    _check_size([x.shape[0], len(kernel), *(axis.steps for axis in axes)], kernel.shape[1:])
+    _check_filter(x, kernel, [axis.steps for axis in axes])
     return _filtered(x, finite(kernel), _places(axes, [axis.reads() for axis in axes]), groups)
 
 
@@ -78,7 +82,7 @@ def convolve_transposed(x: Tensor, kernel: Array, axes: Sequence[Axis], groups: 
     window = kernel.shape[2:]
     turned = finite(kernel).reshape(groups, -1, *kernel.shape[1:]).swapaxes(1, 2)
     turned = turned.reshape(-1, len(kernel) // groups, *window)
-    _check_size([x.shape[0], len(turned), *(a.spread_length for a in axes)], turned.shape[1:])
+    _check_filter(x, turned, [axis.spread_length for axis in axes])
     return _filtered(x, turned, _places(axes, [axis.spreads() for axis in axes]), groups)
 
 
@@ -96,6 +100,14 @@ def average_pool(x: Tensor, axes: Sequence[Axis], count: Literal["inside", "padd
     if not divisor.all():
         raise ValueError("one of its windows holds only padding. Use less padding")
     return x.combine(members, 1 / divisor[..., None])
+
+
+def _check_filter(x: Tensor, kernel: Array, steps: Sequence[int]) -> None:
+    check_elements([x.shape[0], len(kernel), *steps])
+    check_products([x.shape[0], *steps, *kernel.shape])
+    check_weights([x.shape[0], *kernel.shape])
+    for places in steps, x.shape[2:]:  # the table of what each tap reads, and its transpose
+        check_weights([*places, *kernel.shape[2:]])
 
 
 def _check_size(shape: Sequence[int], window: Sequence[int]) -> None:
@@ -131,8 +143,10 @@ def _filtered(x: Tensor, kernel: Array, places: Array, groups: int) -> Tensor:
         raise ValueError(
             f"its kernel {kernel.shape} in {groups} group(s) does not fit {channels} channels"
         )
-    steps, taps = math.prod(places.shape[:-1]), places.shape[-1]
-    index = _in_channels(x, places).reshape(batch, groups, 1, -1, steps, taps).swapaxes(3, 4)
-    index = index.reshape(batch, groups, 1, steps, -1)
-    weights = kernel.reshape(groups, len(kernel) // groups, 1, -1)
-    return x.combine(index, weights).reshape((batch, len(kernel), *places.shape[:-1]))
+    length, taps = math.prod(x.shape[2:]), places.shape[-1]
+    # Each item of the batch is filtered alone, as further groups would be.
+    weights = np.tile(kernel.reshape(groups, -1, kernel.shape[1], taps), (batch, 1, 1, 1))
+    reads = np.where(places < 0, length, places).reshape(-1, taps).T.astype(np.intp, order="C")
+    matrix = Convolution.of(FilterBank(weights, reads, length))
+    filtered = x.mapped(matrix if matrix.size > MOST_UNROLLED else matrix.tocsr())
+    return filtered.reshape((batch, len(kernel), *places.shape[:-1]))
