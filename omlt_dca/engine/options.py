@@ -3,6 +3,8 @@
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
+from omlt_dca.engine.backends.nonlinear import NonlinearBackend
+
 
 @dataclass(frozen=True)
 class Options:
@@ -15,4 +17,5 @@ class Options:
     rel_gap: float | None = None
     threads: int = 1
     executor: Executor | None = None
+    subsolver: NonlinearBackend | None = None
     resolving: bool = False  # the start is the answer to nearly the same model

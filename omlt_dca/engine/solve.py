@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 from omlt_dca.engine.local.convex_model import solve_without_networks
@@ -51,6 +51,7 @@ def solve(
         began = time.perf_counter()
         presolved = presolve(model)
         problem = prepare(presolved, start, every_neuron=options.method == "paper")
+        problem = replace(problem, subsolver=options.subsolver)
         pool = IncumbentPool(Verifier(model, presolved, problem))
         count_step = _step_counter(problem, options, on_step)
         log = EventLog({Candidate: pool.consider, Step: count_step, Progress: on_progress})

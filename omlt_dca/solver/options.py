@@ -43,7 +43,7 @@ OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "starts": (
         PositiveInt,
         None,
-        "How many starts to scout. By default the search ends when more stop paying. A large "
+        "How many starts to try. By default the search ends when more stop paying. A large "
         "number with a `time_limit` uses the whole budget.",
     ),
     "seed": (
@@ -70,8 +70,8 @@ OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "subsolver": (
         str,
         None,
-        "The name of a Pyomo solver that takes full-space sub-problems. A nonlinear model uses "
-        "Ipopt if none is named.",
+        "The name of a Pyomo solver to take the sub-problems, in place of the built-in ones. No "
+        "model needs it.",
     ),
     "rel_gap": (
         _non_negative,

@@ -12,15 +12,13 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from omlt_dca.engine.runtime.events import Grade
 from omlt_dca.engine.runtime.limits import Reason
-from omlt_dca.solver.fast_path import solve_fast
+from omlt_dca.solver.bridge import solve_reading
 from omlt_dca.solver.loader import Loader
 from omlt_dca.solver.log import Log
 from omlt_dca.solver.outcome import Outcome
-from omlt_dca.solver.read.errors import Nonlinear
 from omlt_dca.solver.read.reading import Reading
 from omlt_dca.solver.read.survey import survey
 from omlt_dca.solver.statuses import message, statuses
-from omlt_dca.solver.subsolver.route import solve_with_subsolver
 
 
 def run(model: Any, config: Any, name: str, version: tuple[int, ...], began: float) -> Results:
@@ -73,18 +71,12 @@ def conclude(results: Results, load: bool, strict: bool) -> None:
 
 
 def _solve(model: Any, config: Any, deadline: float, log: Log) -> Outcome:
-    began, reading, obstacle = time.perf_counter(), None, None
+    began = time.perf_counter()
     with PauseGC():
         parts = survey(model)
-        try:
-            reading = None if config.subsolver else Reading(parts)
-        except Nonlinear as error:
-            obstacle = str(error)
+        reading = Reading(parts)
     seconds = time.perf_counter() - began
-    if reading is None:
-        outcome = solve_with_subsolver(parts, obstacle, config, deadline, log)
-    else:
-        outcome = solve_fast(reading, config, deadline, log)
+    outcome = solve_reading(reading, config, deadline, log)
     outcome.phases = {"read": seconds} | outcome.phases
     if parts.objective is None:
         outcome.bound = None

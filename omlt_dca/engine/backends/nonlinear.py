@@ -44,6 +44,8 @@ def solve_nonlinear(
                 return found
         elif feasible and program.value(found.x) < -tolerances.UNBOUNDED:
             return replace(found, status=Status.UNBOUNDED)
+        if backend is subsolver and not reached:
+            context.log.failure(backend.name)
         if reached and (feasible or backend is subsolver):
             guess = replace(found, multipliers=np.nan_to_num(found.multipliers))
     context.limits.check()

@@ -9,6 +9,7 @@ variables, so this is the *reduced space*. Signs are as in `program.py`.
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -38,9 +39,13 @@ class NonlinearProgram:
             self._last[:] = [Expansion(self.network, np.array(x), self.dense)]
         return self._last[0]
 
+    def split(self, outputs: Any) -> tuple[Any, Any, Any]:
+        """The cost, the residuals and the rows."""
+        return outputs[0], outputs[self._residuals], outputs[self._rows]
+
     def value(self, x: Array) -> float:
-        outputs = self.at(x).outputs
-        return float(outputs[0] + outputs[self._residuals] @ outputs[self._residuals] / 2)
+        cost, residuals, _ = self.split(self.at(x).outputs)
+        return float(cost + residuals @ residuals / 2)
 
     def rows(self, x: Array) -> Array:
         return self.at(x).outputs[self._rows]

@@ -7,7 +7,7 @@ import numpy as np
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.mixed import solve_mixed
 from omlt_dca.engine.backends.program import Status
-from omlt_dca.engine.local.condensed import Condensed
+from omlt_dca.engine.local.curved import region_program
 from omlt_dca.engine.local.regions import walk
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
@@ -31,7 +31,7 @@ def improve_integers(
             better = walk(problem, moved, context, solved)
             found = better if better and better.cost < found.cost else found
         z = z if found is None else found.z
-        region = Condensed(problem, problem.neuron_inputs(z) > 0).program
+        region = region_program(problem, z)
         start = None if found is None else z
         best = solve_mixed(region, integer, context, start, nodes=REGION_NODES)
         if best.status is Status.UNBOUNDED:

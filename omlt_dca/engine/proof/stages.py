@@ -52,6 +52,10 @@ def prove(
     search: Search,
 ) -> None:
     """Search, then go on until the gap is closed or no point is left."""
+    if not problem.network.piecewise_linear:
+        search(problem, options, start, context, pool)
+        context.log.record(Remark("There is no bound, because the model is not piecewise linear."))
+        return
     if _can_propagate(problem, problem.box) and not problem.model.host_rows.all():
         with context.log.phase("proof"):
             _reject(
@@ -73,6 +77,8 @@ def prove(
 
 def settle_feasibility(problem: Problem, context: Context, pool: IncumbentPool) -> None:
     """After a search that found no point: find one or prove that there is none, if that is easy."""
+    if not problem.network.piecewise_linear:
+        return
     if problem.unstable.sum() <= BRIEF_NEURONS and _entries(problem) <= BRIEF_ENTRIES:
         with context.log.phase("proof"):
             _reject(_exhaust(Goal(problem, context, pool), BRIEF), pool)

@@ -66,7 +66,7 @@ class GradientRoute(Route):
         """From a point with integral values to a local minimum."""
         problem = self.problem
         if problem.curved and self.options.rho is None:
-            if problem.unstable.any():
+            if problem.unstable.any() and not problem.network.piecewise_linear:
                 with context.log.phase("regions"):
                     z = smoothed_descent(
                         problem, z, context, problem.evaluate(z)[1] <= ROUNDS.near_miss

@@ -136,10 +136,14 @@ def standard_repn(expression: Any, owner: Any, quadratic: bool = False) -> Any:
     try:
         return generate_standard_repn(expression, quadratic=quadratic)
     except (ValueError, TypeError, ArithmeticError) as error:
-        raise Unsupported(
-            f"'{owner.name}' cannot be evaluated ({error}). Give each Param and each fixed "
-            "variable in it a valid value."
-        ) from error
+        raise unevaluable(owner, error) from error
+
+
+def unevaluable(owner: Any, error: Exception) -> Unsupported:
+    return Unsupported(
+        f"'{owner.name}' cannot be evaluated ({error}). Give each Param and each fixed variable in "
+        "it a valid value."
+    )
 
 
 def finite(form: Form, owner: Any) -> Form:

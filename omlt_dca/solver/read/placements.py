@@ -18,7 +18,6 @@ from omlt_dca.network.edits import detach, substitute_inputs
 from omlt_dca.network.graph import Network
 from omlt_dca.solver.read.blocks import NetworkBlock
 from omlt_dca.solver.read.columns import Columns, Form, finite, standard_repn
-from omlt_dca.solver.read.errors import Nonlinear
 
 
 @dataclass(frozen=True)
@@ -64,9 +63,6 @@ class BlockPlacer:
 
     def place(self, view: NetworkBlock) -> None:
         record, columns = view.record, self.columns
-        for k, layer in enumerate(view.network.layers):
-            if layer.smooth:
-                raise Nonlinear(f"the {layer.activation} layer '{record.layer_blocks[k].name}'")
         forms = self._inputs(record.inputs, record.inputs in view.plain_ends)
         free = record.extra_inputs + [record.variable(*element) for element in view.loose]
         forms += [([columns.place(variable)], [1.0], 0.0) for variable in free]

@@ -11,7 +11,8 @@ from omlt_dca.engine.problem.boxes import integral_bounds
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.network.graph import Array
 from omlt_dca.solver.read.columns import Columns, Form, finite, standard_repn
-from omlt_dca.solver.read.errors import Nonlinear, Unsupported
+from omlt_dca.solver.read.errors import Unsupported
+from omlt_dca.solver.read.nonlinear import NonlinearTerms
 from omlt_dca.solver.read.pairs import add_pair
 from omlt_dca.solver.read.placements import BlockPlacer
 from omlt_dca.solver.read.squares import complete_squares
@@ -27,7 +28,7 @@ class Reading:
 
     def __init__(self, survey: Survey) -> None:
         self.survey, self.columns = survey, Columns()
-        self.rows = self.columns.rows
+        self.rows, self.nonlinear = self.columns.rows, NonlinearTerms(self.columns)
         unread = {id(row): row for row in survey.rows}
         placer = BlockPlacer(self.columns, unread, [block.network for block in survey.blocks])
         for block in survey.blocks:
@@ -35,9 +36,11 @@ class Reading:
         for row in unread.values():
             self._read_row(row)
         for pair in survey.pairs:
-            x, g = (self._linear(s, pair.component, "Complementarity") for s in (pair.x, pair.g))
+            x, g = (self._form(s, pair.component) for s in (pair.x, pair.g))
             add_pair(self.columns, pair.component, x, g, pair.lower, pair.upper)
-        self.model = self._assemble(self._read_objective())
+        objective = self._read_objective()
+        self.nonlinear.place(objective)
+        self.model = self._assemble(objective)
         self.values = PointMap(self.columns, placer.placed)
 
     def start(self) -> Array:
@@ -47,10 +50,10 @@ class Reading:
         start[np.isinf(start)] = np.nan
         return np.where(self.model.lower == self.model.upper, self.model.lower, start)
 
-    def _linear(self, expression: Any, owner: Any, what: str) -> Form:
+    def _form(self, expression: Any, owner: Any) -> Form:
         repn = standard_repn(expression, owner)
         if not repn.is_linear():
-            raise Nonlinear(f"the nonlinear {what} '{owner.name}'")
+            return self.nonlinear.form(expression, owner)
         return finite(
             self.columns.linear(repn.linear_vars, repn.linear_coefs, repn.constant), owner
         )
@@ -58,7 +61,7 @@ class Reading:
     def _read_row(self, row: Any) -> None:
         low, body, high = row.to_bounded_expression(evaluate_bounds=True)
         lower, upper = -math.inf if low is None else low, math.inf if high is None else high
-        form = self._linear(body, row, "constraint")
+        form = self._form(body, row)
         self.columns.add_row(row, form, float(lower), float(upper))
 
     def _read_objective(self) -> list[Form]:
@@ -68,7 +71,7 @@ class Reading:
             return [([], [], 0.0)]
         repn = standard_repn(self.survey.sign * objective.expr, objective, quadratic=True)
         if repn.nonlinear_expr is not None:
-            raise Nonlinear(f"the nonlinear objective '{objective.name}'")
+            return [self.nonlinear.form(self.survey.sign * objective.expr, objective)]
         factors = [variable for product in repn.quadratic_vars for variable in product]
         variables = list({id(v): v for v in (*repn.linear_vars, *factors)}.values())
         number = {id(variable): k for k, variable in enumerate(variables)}
@@ -79,7 +82,7 @@ class Reading:
         half = sparse.csr_array((weights, (places[::2], places[1::2])), (len(variables),) * 2)
         completed = complete_squares(half + half.T, linear) if factors else ([], linear)
         if completed is None:
-            raise Nonlinear(f"the non-convex objective '{objective.name}'")
+            return [self.nonlinear.form(self.survey.sign * objective.expr, objective)]
         squares, rest = completed
         constant = repn.constant - sum(square.offset**2 for square in squares) / 2
         residuals = [

@@ -20,11 +20,12 @@ from omlt_dca.network.graph import Array
 from omlt_dca.solver.log import Log
 from omlt_dca.solver.outcome import Entries, Outcome, Point
 from omlt_dca.solver.read.reading import Reading
+from omlt_dca.solver.subsolver import Subsolver
 
 _PASSED_ON = "method", "rho", "starts", "seed", "iteration_limit", "tolerance", "rel_gap"
 
 
-def solve_fast(reading: Reading, config: Any, deadline: float, log: Log) -> Outcome:
+def solve_reading(reading: Reading, config: Any, deadline: float, log: Log) -> Outcome:
     model, sign = reading.model, reading.survey.sign
     if (empty := np.flatnonzero(~(model.lower <= model.upper))).size:
         name = reading.columns.variables[empty[0]].name
@@ -34,6 +35,7 @@ def solve_fast(reading: Reading, config: Any, deadline: float, log: Log) -> Outc
         **{name: config[name] for name in _PASSED_ON},
         threads=config.threads or 1,
         executor=config.executor,
+        subsolver=Subsolver(config.subsolver) if config.subsolver else None,
         resolving=config.warmstart and bool(blocks) and all(b.was_solved() for b in blocks),
     )
 

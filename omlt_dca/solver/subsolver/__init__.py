@@ -1,1 +1,0 @@
-"""DCA over full-space sub-problems, each handed to another Pyomo solver."""
