@@ -1,4 +1,4 @@
-"""A learned reactor inside a nonlinear flowsheet with a recycle. It needs Ipopt on the PATH."""
+"""A learned reactor inside a nonlinear flowsheet with a recycle."""
 
 import numpy as np
 import pyomo.environ as pyo
@@ -37,7 +37,7 @@ model.profit = pyo.Objective(
     expr=model.flow * (100 * product - 0.1 * (kelvin - 300)) - 4 * model.flow**1.3,
     sense=pyo.maximize,
 )
-results = pyo.SolverFactory("dca").solve(model)  # the model is nonlinear, so dca calls Ipopt
+results = pyo.SolverFactory("dca").solve(model)
 pyo.assert_optimal_termination(results)
 
 print(f"Profit {pyo.value(model.profit):.2f} at {kelvin.value:.1f} K and {minutes.value:.2f} min.")

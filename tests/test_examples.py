@@ -51,7 +51,7 @@ def test_adversarial_digit():
     assert number("more than #", text) < 0.25
 
 
-def test_reactor(ipopt):
+def test_reactor():
     text = run("reactor.py")
     assert number("# learned", text) == pytest.approx(number("# true", text), abs=0.03)
     assert number("Profit #", text) > 60

@@ -1,4 +1,4 @@
-"""Networks that mix smooth operators with ReLUs, solved through Ipopt."""
+"""Networks that mix smooth operators with ReLUs."""
 
 import numpy as np
 import pyomo.environ as pyo
@@ -30,12 +30,12 @@ def mixed(middle):
 
 
 @pytest.mark.parametrize("middle", MIDDLES)
-def test_a_mixed_network_solves_to_a_confirmed_local_minimum(middle, ipopt):
+def test_a_mixed_network_solves_to_a_confirmed_local_minimum(middle):
     onnx_model = mixed(middle)
     loaded = load_onnx(onnx_model, lower=-1, upper=1)
     assert_matches(onnx_model, loaded)
     model = box_model(loaded)
-    pyo.SolverFactory("dca").solve(model, options={"subsolver": "ipopt", "starts": 1})
+    pyo.assert_optimal_termination(pyo.SolverFactory("dca").solve(model, options={"starts": 8}))
     (found,) = check_solution(model.nn).outputs
     point = np.array([[variable.value] for variable in model.nn.inputs.values()])
     nearby = np.clip(point + np.random.default_rng(0).normal(0, 0.01, (2, 50)), -1, 1)

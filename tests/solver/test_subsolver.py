@@ -1,71 +1,26 @@
-"""DCA over full-space sub-problems, with real Ipopt."""
+"""The option subsolver: another Pyomo solver takes the sub-problems."""
 
 import numpy as np
-import pyomo.environ as pyo
 import pytest
-from omlt import OmltBlock
-from omlt.neuralnet import FullSpaceSmoothNNFormulation, ReluBigMFormulation
-from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
-from pyomo.mpec import Complementarity, complements
+from omlt.neuralnet import ReluBigMFormulation
 
-from tests.models import dense, small, solve, values
-from tests.support.generated import definition, exact_optimum, forward
+from omlt_dca.engine.backends.program import Solution, Status
+from omlt_dca.engine.backends.uno import Uno
+from tests.models import dense, small, solve
+from tests.solver.test_nonlinear import in_a_disc
+from tests.support.generated import exact_optimum
 
 LAYERS = dense([2, 8, 6, 1], 2)
-GRID = np.stack(np.meshgrid(*[np.linspace(-1, 1, 401)] * 2), axis=-1).reshape(-1, 2)
-
-
-def in_a_disc():
-    model = small(LAYERS)
-    model.disc = pyo.Constraint(expr=sum(x**2 for x in model.nn.inputs.values()) <= 0.5)
-    return model
-
-
-def test_a_nonlinear_row_goes_to_ipopt(ipopt):
-    model = in_a_disc()
-    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    names = [component.name for component in model.component_objects()]
-    results = solve(model)
-    x = values(model.nn.inputs)
-    assert results.solution_status is SolutionStatus.optimal
-    assert x @ x <= 0.5 + 1e-7
-    assert results.incumbent_objective == pytest.approx(forward(LAYERS, x)[0], abs=1e-12)
-    assert results.incumbent_objective <= forward(LAYERS, GRID[(GRID**2).sum(axis=1) <= 0.5]).min()
-    assert model.dual[model.disc] < 0
-    assert [component.name for component in model.component_objects()] == names
-    assert not any(v.fixed for v in model.component_data_objects(pyo.Var))
-
-
-@pytest.mark.parametrize("unit", [1e-6, 1e7])
-def test_a_cost_behind_a_row_may_have_any_units(ipopt, unit):
-    model = in_a_disc()
-    expected = solve(model.clone(), starts=1).incumbent_objective
-    model.dollars = pyo.Var()
-    model.bill = pyo.Constraint(expr=model.dollars == unit * model.nn.outputs[0])
-    model.cost.expr = model.dollars
-    results = solve(model, starts=4)
-    assert results.solution_status is SolutionStatus.optimal
-    assert results.incumbent_objective / unit == pytest.approx(expected, abs=1e-5)
-
-
-def test_a_non_convex_objective_and_another_omlt_block(ipopt):
-    smooth = dense([1, 3, 1], 1)
-    model, network = small(LAYERS), definition(smooth, -9, 9)
-    list(network.layers)[1].activation = "tanh"
-    model.other = OmltBlock()
-    model.other.build_formulation(FullSpaceSmoothNNFormulation(network))
-    model.link = pyo.Constraint(expr=model.other.inputs[0] == model.nn.outputs[0])
-    model.cost.expr = model.other.outputs[0] * model.nn.inputs[0]
-    (w0, b0), (w1, b1) = smooth
-    sampled = (np.tanh(forward(LAYERS, GRID) @ w0.T + b0) @ w1.T + b1)[:, 0] * GRID[:, 0]
-    assert solve(model).incumbent_objective == pytest.approx(sampled.min(), abs=2e-3)
 
 
 @pytest.mark.parametrize("name", ["ipopt", "highs"])
-def test_a_named_subsolver_finds_the_optimum(ipopt, name):
+def test_a_named_subsolver_finds_the_optimum(name, alone, request):
+    if name == "ipopt":
+        request.getfixturevalue("ipopt")
     results = solve(small(LAYERS, 0.3), subsolver=name)
     optimum = exact_optimum(small(LAYERS, 0.3, formulation=ReluBigMFormulation))
     assert results.incumbent_objective == pytest.approx(optimum, abs=1e-6)
+    assert results.extra_info.certified
 
 
 def test_the_papers_iterates_are_the_same_on_both_routes(ipopt):
@@ -78,34 +33,26 @@ def test_the_papers_iterates_are_the_same_on_both_routes(ipopt):
     np.testing.assert_allclose(iterates(subsolver="ipopt"), iterates(), atol=1e-4)
 
 
-def test_a_users_complementarity_is_kept(ipopt):
-    model = in_a_disc()
-    x, y = model.nn.inputs.values()
-    model.either = Complementarity(expr=complements(x >= 0.1, y >= 0.2))
-    solve(model)
-    assert min(x.value - 0.1, y.value - 0.2) == pytest.approx(0, abs=1e-7)
-
-
-def test_an_infeasible_model_is_only_locally_so(ipopt):
-    model = in_a_disc()
-    model.nn.inputs[0].setlb(0.9)
-    assert solve(model, starts=2).termination_condition is TerminationCondition.locallyInfeasible
-    assert model.nn.inputs[0].value is None
-
-
-def test_integers_are_not_relaxed(ipopt):
-    model = in_a_disc()
-    model.nn.inputs[1].domain = pyo.Integers
-    with pytest.raises(ValueError, match=r"'nn.inputs\[1\]' is an integer"):
-        solve(model)
-
-
-def test_without_ipopt_the_component_and_the_remedy_are_named(monkeypatch):
-    monkeypatch.setattr(type(pyo.SolverFactory("ipopt")), "available", lambda *_, **__: False)
-    with pytest.raises(ValueError, match=r"'disc'.*conda-forge ipopt"):
-        solve(in_a_disc())
-
-
 def test_an_unknown_subsolver_is_named():
     with pytest.raises(ValueError, match="'no_such_solver' is not available"):
         solve(small(), subsolver="no_such_solver")
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """With the built-in nonlinear solver down, only the subsolver can give a certificate."""
+    monkeypatch.setattr(Uno, "solve", lambda *arguments: Solution(Status.FAILED))
+
+
+def test_ipopt_takes_a_nonlinear_model(ipopt, request):
+    expected = solve(in_a_disc()).incumbent_objective
+    request.getfixturevalue("alone")
+    results = solve(in_a_disc(), subsolver="ipopt")
+    assert results.incumbent_objective == pytest.approx(expected, abs=1e-7)
+    assert results.extra_info.certified
+
+
+def test_a_subsolver_that_cannot_take_the_model_is_reported_and_replaced():
+    results = solve(in_a_disc(), subsolver="highs", starts=8)
+    assert results.extra_info.certified
+    assert "highs failed" in results.extra_info.message
