@@ -62,6 +62,9 @@ class Curve(Activation):
     turning_points: tuple[float, ...] = ()
     homogeneous: bool = False
     increasing: bool = False
+    # Where it turns from convex to concave or back, or has a pole. A proof draws its tangents by
+    # these. With None it has only the constants of `interval`, which are far weaker.
+    inflections: tuple[float, ...] | None = None
 
     def evaluate(self, a: Any, *operands: Any) -> Any:
         return self.value(a)

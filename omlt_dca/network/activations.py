@@ -95,7 +95,7 @@ def _mish_gate(a: Any) -> tuple[Any, Any, Any]:
     return g, first, first * (1 - rate - 2 * g * rate)
 
 
-def _gated(gate: Any, formula: Any, lowest_at: float) -> Curve:
+def _gated(gate: Any, formula: Any, lowest_at: float, *inflections: float) -> Curve:
     def slope(a: Any, h: Any) -> Any:
         g, first, _ = gate(a)
         return g + a * first
@@ -105,11 +105,18 @@ def _gated(gate: Any, formula: Any, lowest_at: float) -> Curve:
         return 2 * first + a * second
 
     return Curve(
-        lambda a: a * gate(a)[0], slope, curvature, formula, (0, INF), turning_points=(lowest_at,)
+        lambda a: a * gate(a)[0],
+        slope,
+        curvature,
+        formula,
+        (0, INF),
+        turning_points=(lowest_at,),
+        inflections=inflections,
     )
 
 
-_rising = partial(Curve, increasing=True)
+_rising = partial(Curve, increasing=True, inflections=())  # convex or concave throughout
+_s_shaped = partial(_rising, inflections=(0,))
 
 
 @cache
@@ -122,10 +129,17 @@ def power(p: float) -> Curve:
         lambda a, math: a**p,
     )
     if p % 1:
-        return Curve(*parts, (0, INF) if p > 0 else (INF, 0), (0, INF), increasing=p > 0)
+        return Curve(
+            *parts, (0, INF) if p > 0 else (INF, 0), (0, INF), increasing=p > 0, inflections=()
+        )
     if p < 0:
-        return Hyperbola(*parts)
-    return Curve(*parts, (-INF if p % 2 else INF, INF), turning_points=(0,))
+        return Hyperbola(*parts, inflections=(0,))
+    return Curve(
+        *parts,
+        (-INF if p % 2 else INF, INF),
+        turning_points=(0,),
+        inflections=(0,) if p % 2 else (),
+    )
 
 
 # Each curve has its value, its slope and its curvature from (a, h), its formula, and its limits.
@@ -142,14 +156,14 @@ ACTIVATIONS: dict[str, Activation] = {
         homogeneous=True,
     ),
     "product": Product(),
-    "sigmoid": _rising(
+    "sigmoid": _s_shaped(
         _logistic,
         lambda a, h: h * (1 - h),
         lambda a, h: h * (1 - h) * (1 - 2 * h),
         _sigmoid,
         (0, 1),
     ),
-    "tanh": _rising(
+    "tanh": _s_shaped(
         np.tanh, lambda a, h: 1 - h * h, lambda a, h: -2 * h * (1 - h * h), _tanh, (-1, 1)
     ),
     "softplus": _rising(
@@ -159,7 +173,7 @@ ACTIVATIONS: dict[str, Activation] = {
         _softplus,
         (0, INF),
     ),
-    "erf": _rising(
+    "erf": _s_shaped(
         _exact_erf,
         lambda a, h: 2 / np.pi**0.5 * np.exp(-a * a),
         lambda a, h: -4 / np.pi**0.5 * a * np.exp(-a * a),
@@ -167,12 +181,28 @@ ACTIVATIONS: dict[str, Activation] = {
         (-1, 1),
     ),
     "gelu": _gated(
-        _normal_gate, lambda a, math: a * (1 + _erf(a * 0.5**0.5, math)) / 2, -0.7517915246935645
+        _normal_gate,
+        lambda a, math: a * (1 + _erf(a * 0.5**0.5, math)) / 2,
+        -0.7517915246935645,
+        -(2**0.5),
+        2**0.5,
     ),
-    "gelu_tanh": _gated(_cubic_gate, _gelu_tanh, -0.7524614220710163),
-    "silu": _gated(_logistic_gate, lambda a, math: a * _sigmoid(a, math), -1.2784645427610738),
+    "gelu_tanh": _gated(
+        _cubic_gate, _gelu_tanh, -0.7524614220710163, -1.4185040087908283, 1.4185040087908283
+    ),
+    "silu": _gated(
+        _logistic_gate,
+        lambda a, math: a * _sigmoid(a, math),
+        -1.2784645427610738,
+        -2.399357280515468,
+        2.399357280515468,
+    ),
     "mish": _gated(
-        _mish_gate, lambda a, math: a * _tanh(_softplus(a, math), math), -1.1924312145154952
+        _mish_gate,
+        lambda a, math: a * _tanh(_softplus(a, math), math),
+        -1.1924312145154952,
+        -2.256376396360793,
+        1.4905711794854288,
     ),
     "elu": _rising(
         lambda a: np.maximum(a, 0) + np.expm1(np.minimum(a, 0)),
@@ -181,7 +211,7 @@ ACTIVATIONS: dict[str, Activation] = {
         _elu,
         (-1, INF),
     ),
-    "softsign": _rising(
+    "softsign": _s_shaped(
         lambda a: a / (1 + abs(a)),
         lambda a, h: (1 + abs(a)) ** -2,
         lambda a, h: -2 * np.sign(a) * (1 + abs(a)) ** -3,
@@ -224,6 +254,7 @@ ACTIVATIONS: dict[str, Activation] = {
         lambda a, h: -h,
         lambda a, math: math.sin(a),
         turning_points=(np.pi / 2,),
+        inflections=(0,),
     ),
     "cos": Wave(
         np.cos,
@@ -231,15 +262,16 @@ ACTIVATIONS: dict[str, Activation] = {
         lambda a, h: -h,
         lambda a, math: math.cos(a),
         turning_points=(0,),
+        inflections=(np.pi / 2,),
     ),
-    "atan": _rising(
+    "atan": _s_shaped(
         np.arctan,
         lambda a, h: 1 / (1 + a * a),
         lambda a, h: -2 * a / (1 + a * a) ** 2,
         lambda a, math: math.atan(a),
         (-np.pi / 2, np.pi / 2),
     ),
-    "asin": _rising(
+    "asin": _s_shaped(
         np.arcsin,
         lambda a, h: (1 - a * a) ** -0.5,
         lambda a, h: a * (1 - a * a) ** -1.5,
@@ -247,7 +279,7 @@ ACTIVATIONS: dict[str, Activation] = {
         (-np.pi / 2, np.pi / 2),
         domain=(-1, 1),
     ),
-    "asinh": _rising(
+    "asinh": _s_shaped(
         np.arcsinh,
         lambda a, h: (1 + a * a) ** -0.5,
         lambda a, h: -a * (1 + a * a) ** -1.5,

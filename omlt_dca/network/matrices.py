@@ -10,6 +10,8 @@ from omlt_dca.network.graph import Array, Matrix
 
 # Up to this many entries, a dense product is quicker than SciPy's call of a sparse one.
 SMALL_MATRIX = 4096
+# With more than this share of its entries, a matrix multiplies a wide batch quicker as a dense one.
+DENSE_FOR_BATCHES = 0.08
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
@@ -62,6 +64,17 @@ def add_entries(matrix: Matrix, rows: Array, columns: Array, values: Array | flo
 
 def to_dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """Dense or sparse, whichever is quicker in products with a wide batch."""
+    if isinstance(matrix, Convolution):
+        return matrix
+    area = matrix.shape[0] * matrix.shape[1]
+    entries = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    if area <= SMALL_MATRIX or entries > DENSE_FOR_BATCHES * area:
+        return np.ascontiguousarray(to_dense(matrix))
+    return to_sparse(matrix)
 
 
 def to_sparse(matrix: Matrix) -> Matrix:

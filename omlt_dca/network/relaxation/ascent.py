@@ -1,0 +1,147 @@
+"""Raise the dual's bounds by projected gradient ascent: search in float32, confirm in float64."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from omlt_dca.network.graph import Array
+from omlt_dca.network.relaxation.dual import DualPoint, DualProblem, Lagrangian, Splits
+from omlt_dca.network.relaxation.reduced import Forms, ReducedLayer, ReducedNetwork
+from omlt_dca.network.relaxation.settings import RELAXATION, StepSizes
+
+Check = Callable[[], None]  # raises once the time is up
+
+NO_FORMS = Forms((), np.zeros(0), np.zeros(0))
+_TINY = np.float32(1e-30)  # keeps 0 / 0 out of Adam's step
+
+
+@dataclass(frozen=True)
+class DualSolution:
+    """`bounds` are proven. The rest guides branching, and has a column for each problem."""
+
+    bounds: Array
+    point: DualPoint
+    weights: Array  # of the variables, in the Lagrangian
+    minimiser: Array | None  # the variables, averaged over the steps: nearly the relaxation's own
+    inputs: Array | None  # each neuron's a, averaged likewise
+
+
+def maximise(
+    problem: DualProblem,
+    sizes: StepSizes | None,
+    start: DualPoint | None = None,
+    enough: Array | float = np.inf,
+    scales: Array | float = 1.0,
+    check: Check = lambda: None,
+) -> DualSolution:
+    """Without `sizes` it takes no step. It stops early once every bound has reached `enough`.
+
+    `scales` (depth, batch) is the likely size of each beta.
+    """
+    tables = problem.tables()
+    exact = Lagrangian(problem, tables, exact=True)
+    point, averages = start or exact.start(), (None, None)
+    with np.errstate(all="ignore"):
+        if sizes is not None:
+            rough = Lagrangian(problem, tables, exact=False)
+            point, averages = _adam(rough, point, sizes, enough, scales, check)
+        bounds = exact.value(point)
+    return DualSolution(np.where(bounds < np.inf, bounds, -np.inf), point, exact.weights, *averages)
+
+
+def _adam(
+    dual: Lagrangian,
+    point: DualPoint,
+    sizes: StepSizes,
+    enough: Array | float,
+    scales: Array | float,
+    check: Check,
+) -> tuple[DualPoint, tuple[Array, Array]]:
+    best, point = (DualPoint(*(part.astype(np.float32) for part in point)) for _ in range(2))
+    highest = np.full(dual.problem.batch, -np.inf)
+    means, squares = ([np.zeros_like(part) for part in point] for _ in range(2))
+    momentum, memory = RELAXATION.momentum, RELAXATION.memory
+    averages: list[Array] = []
+    for step in range(sizes.steps + 1):
+        check()
+        value = dual.value(point)
+        better = np.flatnonzero(value > highest)
+        highest[better] = value[better]
+        for kept, part in zip(best, point, strict=True):
+            kept[:, better] = part[:, better]
+        if step and (step == sizes.steps or (highest > enough).all()):
+            break
+        gradient = dual.gradient(point)
+        averages = averages or [dual.minimiser, dual.inputs]
+        for average, new in zip(averages, (dual.minimiser, dual.inputs), strict=True):
+            average += 2 / (step + 2) * (new - average)
+        if dual.problem.objective is None:  # stay on the simplex
+            gradient.mu[:] -= (point.mu * gradient.mu).sum(axis=0)
+        shrink = sizes.last ** (step / sizes.steps)
+        shrink *= (1 - momentum) / (1 - momentum ** (step + 1))
+        shrink *= ((1 - memory ** (step + 1)) / (1 - memory)) ** 0.5
+        lengths = sizes.alpha, sizes.beta * (scales + point.beta), sizes.mu * (0.1 + abs(point.mu))
+        for part, g, mean, square, length in zip(
+            point, gradient, means, squares, lengths, strict=True
+        ):
+            mean *= momentum
+            mean += g
+            square *= memory
+            square += np.square(g, out=g)
+            square += _TINY
+            np.divide(mean, np.sqrt(square, out=g), out=g)
+            g *= length * shrink
+            part += g
+        _project(point, dual)
+    return best, (averages[0], averages[1])
+
+
+def _project(point: DualPoint, dual: Lagrangian) -> None:
+    problem, signed = dual.problem, point.mu[: dual.squares.start]
+    point.alpha.clip(0, 1, out=point.alpha)
+    np.maximum(point.beta, 0, out=point.beta)
+    np.maximum(signed, 0, out=signed)
+    if problem.used is not None:
+        signed *= problem.used
+    if problem.objective is None:
+        signed /= np.maximum(signed.sum(axis=0), _TINY)
+
+
+def batch_size(network: ReducedNetwork) -> int:
+    fitting = RELAXATION.pass_entries // max(network.n_variables, 1)
+    return min(max(fitting, RELAXATION.least_batch), RELAXATION.most_batch)
+
+
+def bound_forms(
+    network: ReducedNetwork, forms: Forms, sizes: StepSizes | None, rows: Forms, check: Check
+) -> tuple[Array, Array]:
+    """Lower and upper bounds on each function, over the points at which ``rows <= 0``."""
+    bounds, stride = np.empty((2, len(forms))), batch_size(network) // 2
+    for first in range(0, len(forms), stride):
+        check()
+        chosen = np.arange(first, min(first + stride, len(forms)))
+        signed = forms.rows(np.tile(chosen, 2)).scaled(np.repeat([1.0, -1.0], len(chosen)))
+        problem = DualProblem(network, signed, rows, Splits.none(len(signed)))
+        bounds[:, chosen] = maximise(problem, sizes, check=check).bounds.reshape(2, -1)
+    return bounds[0], -bounds[1]
+
+
+def tightened(network: ReducedNetwork, check: Check, rows: Forms = NO_FORMS) -> ReducedNetwork:
+    """With each neuron's bounds optimised, layer by layer. They hold where ``rows <= 0``."""
+    for number, layer in enumerate(network.layers):
+        if len(rows) or layer.forms.reach > network.n_inputs:
+            layers = list(network.layers)
+            layers[number] = _tightened_layer(network, layer, rows, check)
+            network = replace(network, layers=tuple(layers))
+    return network
+
+
+def _tightened_layer(
+    network: ReducedNetwork, layer: ReducedLayer, rows: Forms, check: Check
+) -> ReducedLayer:
+    loose = np.flatnonzero(layer.envelope.height(layer.low, layer.high) > 0)
+    low, high = layer.low.copy(), layer.high.copy()
+    forms = layer.forms.rows(loose)
+    low[loose], high[loose] = bound_forms(network, forms, RELAXATION.neurons, rows, check)
+    return layer.within(low, high)

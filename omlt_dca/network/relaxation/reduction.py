@@ -1,0 +1,175 @@
+"""Bound every neuron on a box, layer by layer, and fold the stable ones into the matrices.
+
+A ReLU that is always off is 0, and one that is always on is affine in what it reads. So every layer
+is affine in the inputs and in the unstable neurons before it, which on a small box are few. Bounds
+then cost a fraction of what they cost on the whole network.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.network.bounds import ROUNDING
+from omlt_dca.network.convolution import Convolution
+from omlt_dca.network.graph import Array, Layer, Matrix, Network
+from omlt_dca.network.matrices import compact, stack_columns, to_dense, to_sparse
+from omlt_dca.network.relaxation.ascent import NO_FORMS, Check, bound_forms
+from omlt_dca.network.relaxation.products import without_products
+from omlt_dca.network.relaxation.reduced import Forms, ReducedLayer, ReducedNetwork
+from omlt_dca.network.relaxation.settings import RELAXATION
+
+
+class NoFiniteBound(Exception):
+    """An activation has no finite bounds on the box, as a logarithm has none near 0."""
+
+
+class _TooLargeToFold(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A source of the original. Elements in neither `affine` nor `own` are 0."""
+
+    affine: Array  # the elements that equal `forms`
+    forms: Forms
+    own: Array  # the elements that are the variables `place`
+    place: slice
+    slack: Array  # for each element: its error, plus the rounding in a sum that reads it
+
+
+def reduce_network(network: Network, lower: Array, upper: Array, check: Check) -> ReducedNetwork:
+    """The box must be finite.
+
+    Raises:
+        NoFiniteBound: Some activation is unbounded on it.
+    """
+    network = without_products(network, lower, upper)
+    try:
+        return _Reducer(lower, upper, check, fold=True).run(network)
+    except _TooLargeToFold:
+        return _Reducer(lower, upper, check, fold=False).run(network)
+
+
+class _Reducer:
+    def __init__(self, lower: Array, upper: Array, check: Check, *, fold: bool) -> None:
+        self.check, self.fold = check, fold
+        centre, moving = (lower + upper) / 2, np.flatnonzero(lower < upper)
+        size = np.maximum(abs(lower), abs(upper))
+        radius = (upper - lower) / 2
+        self.reduced = ReducedNetwork(centre, radius[moving], moving, (), NO_FORMS)
+        self.box = -np.ones(len(moving)), np.ones(len(moving))  # of the variables
+        spread = sparse.diags_array(radius, format="csr")[:, moving]
+        forms = Forms(((slice(0, len(moving)), spread),), centre, ROUNDING * size)
+        nothing = np.zeros(0, int), slice(0, 0)
+        self.sources = {0: _Source(np.arange(len(size)), forms, *nothing, 2 * forms.error)}
+
+    def run(self, network: Network) -> ReducedNetwork:
+        readers = {s: k for k, layer in enumerate(network.layers, 1) for s, _ in layer.terms}
+        for number, layer in enumerate(network.layers[:-1], 1):
+            self.sources[number] = self._activated(layer, self._forms(layer))
+            self.sources = {s: v for s, v in self.sources.items() if readers.get(s, 0) > number}
+        return replace(self.reduced, outputs=self._merged(self._forms(network.layers[-1])))
+
+    def _forms(self, layer: Layer) -> Forms:
+        """The layer's a as functions of the variables."""
+        blocks: list[tuple[slice, Matrix]] = []
+        bias, error = layer.bias.copy(), ROUNDING * abs(layer.bias)
+        for number, matrix in layer.terms:
+            self.check()
+            source = self.sources[number]
+            error += abs(matrix) @ source.slack
+            if self.fold and isinstance(matrix, Convolution):
+                _check_room(matrix.size)
+                matrix = matrix.tocsr()
+            if len(source.own):
+                blocks.append((source.place, _columns(matrix, source.own)))
+            if len(source.affine):
+                weights = _columns(matrix, source.affine)
+                bias += weights @ source.forms.bias
+                blocks += [(span, _product(weights, m)) for span, m in source.forms.terms]
+        sums: dict[int, tuple[slice, Matrix]] = {}
+        for span, block in blocks:  # only a folded network has two blocks on one span
+            sums[span.start] = span, block + sums[span.start][1] if span.start in sums else block
+        return Forms(tuple(sums[start] for start in sorted(sums)), bias, error)
+
+    def _activated(self, layer: Layer, forms: Forms) -> _Source:
+        low, high = self._intervals(forms)
+        active = np.full(layer.size, layer.activation == "linear")
+        loose = ~active & (layer.smooth | ((low < 0) & (high > 0)))
+        if forms.reach > self.reduced.n_inputs:  # or else the intervals are exact
+            tight = bound_forms(self.reduced, forms.rows(loose), None, NO_FORMS, self.check)
+            low[loose], high[loose] = np.fmax(low[loose], tight[0]), np.fmin(high[loose], tight[1])
+        if layer.activation == "relu":
+            active, loose = low >= 0, (low < 0) & (high > 0)
+        if not self.fold:
+            active, loose = np.zeros_like(active), active | loose
+        own, affine = np.flatnonzero(loose), np.flatnonzero(active)
+        start, slack = self.reduced.n_variables, np.zeros(layer.size)
+        place, passed = slice(start, start + len(own)), forms.rows(affine)
+        slack[affine] = passed.error + ROUNDING * (abs(passed.bias) + self._sizes(passed))
+        if len(own):
+            kept = self._merged(forms.rows(own))
+            self._append(ReducedLayer(kept, layer.function, place, low[own], high[own]))
+            slack[own] = ROUNDING * np.maximum(abs(self.box[0]), abs(self.box[1]))[place]
+        return _Source(affine, passed, own, place, slack)
+
+    def _append(self, layer: ReducedLayer) -> None:
+        if not np.isfinite([layer.low, layer.high, *layer.range]).all():
+            raise NoFiniteBound
+        self.reduced = replace(self.reduced, layers=(*self.reduced.layers, layer))
+        self.box = np.r_[self.box[0], layer.range[0]], np.r_[self.box[1], layer.range[1]]
+
+    def _intervals(self, forms: Forms) -> tuple[Array, Array]:
+        centre, radius = (self.box[1] + self.box[0]) / 2, (self.box[1] - self.box[0]) / 2
+        middle, spread = forms.bias.copy(), forms.error.copy()
+        for span, matrix in forms.terms:
+            middle += matrix @ centre[span]
+            spread += abs(matrix) @ radius[span]
+        return middle - spread, middle + spread
+
+    def _sizes(self, forms: Forms) -> Array | int:
+        size = np.maximum(abs(self.box[0]), abs(self.box[1]))
+        return sum(abs(matrix) @ size[span] for span, matrix in forms.terms)
+
+    def _merged(self, forms: Forms) -> Forms:
+        """With dense blocks on adjacent neurons joined, since each product has a fixed cost."""
+        terms: list[tuple[slice, Matrix]] = []
+        for span, matrix in forms.terms:
+            matrix = compact(matrix)
+            last = terms[-1] if terms and terms[-1][0].stop == span.start else (span, None)
+            if type(last[1]) is type(matrix) and not isinstance(matrix, Convolution):
+                terms[-1] = slice(last[0].start, span.stop), stack_columns([last[1], matrix])
+            else:
+                terms.append((span, matrix))
+        return replace(forms, terms=tuple(terms))
+
+
+def _columns(matrix: Matrix, chosen: Array) -> Matrix:
+    return matrix if len(chosen) == matrix.shape[1] else matrix[:, chosen]
+
+
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    """By whichever of dense and sparse algebra does less work."""
+    if isinstance(left, Convolution):  # on the inputs, of which `right` picks and scales
+        return replace(left, right=left.right @ right)
+    (height, inner), width = left.shape, right.shape[1]
+    shares = [m.size / max(m.shape[0] * m.shape[1], 1) for m in (left, right)]
+    dense_left = min(1, RELAXATION.one_sparse * shares[0])
+    dense_right = min(dense_left, RELAXATION.one_sparse * shares[1])
+    if RELAXATION.two_sparse * shares[0] * shares[1] < dense_right:
+        _check_room(min(height * width, left.size * right.size // max(inner, 1)))
+        return to_sparse(left) @ to_sparse(right)
+    _check_room(max(height, inner) * width)
+    if dense_right < dense_left:
+        return to_dense(left) @ right
+    if dense_left == 1:
+        _check_room(height * inner)
+        left = to_dense(left)
+    return left @ to_dense(right)
+
+
+def _check_room(entries: int) -> None:
+    if entries > RELAXATION.most_entries:
+        raise _TooLargeToFold

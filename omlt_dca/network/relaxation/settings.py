@@ -1,0 +1,35 @@
+"""The tuning of the bounds on one box. None of it can make a bound invalid."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class StepSizes:
+    """Adam's first steps, which shrink geometrically to `last` times these."""
+
+    steps: int
+    alpha: float
+    beta: float  # as a share of the multiplier's scale
+    mu: float  # likewise
+    last: float
+
+
+@dataclass(frozen=True)
+class RelaxationSettings:
+    # Variables times problems in one pass: enough to pay for Python's work, yet near the cache.
+    pass_entries: int = 2**18
+    least_batch: int = 8
+    most_batch: int = 256
+    # Folding stops at a matrix of this many entries (200 MB). The layers then stay as they are.
+    most_entries: int = 25_000_000
+    # The cost of a multiplication, beside one in a dense product, with one or two sparse factors.
+    one_sparse: float = 12
+    two_sparse: float = 120
+    # Adam's decay of its two moments. Both are short, since there are few steps.
+    momentum: float = 0.7
+    memory: float = 0.95
+    neurons: StepSizes = StepSizes(10, alpha=0.4, beta=0, mu=0.3, last=0.2)
+    root: StepSizes = StepSizes(50, alpha=0.3, beta=0, mu=0.3, last=0.05)
+
+
+RELAXATION = RelaxationSettings()
