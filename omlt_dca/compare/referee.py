@@ -35,6 +35,11 @@ class Referee:
         if not self.blocks:
             raise ValueError("it must call block.build_formulation(formulation(network))")
         self.parts = survey(model)
+        if self.parts.scopes:
+            raise ValueError(
+                "not every peer takes its disjunctions, logical constraints or SOS sets. Apply "
+                "gdp.bigm before returning the model, and write SOS sets with binaries"
+            )
         self.derived = [
             variable
             for block in self.blocks

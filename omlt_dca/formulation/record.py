@@ -51,6 +51,7 @@ class BlockRecord:
     hidden: list[LayerComponents] = field(default_factory=list)  # empty until that is written
     last: LayerComponents = field(init=False)
     guard: Any = None  # block.needs_complementarity
+    solved_for: Any = None  # the solver's note of the objective whose answer the block holds
 
     def __post_init__(self) -> None:
         self.last = LayerComponents(self.outputs.old, keys=self.outputs.keys)

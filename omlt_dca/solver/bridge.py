@@ -30,13 +30,12 @@ def solve_reading(reading: Reading, config: Any, deadline: float, log: Log) -> O
     if (empty := np.flatnonzero(~(model.lower <= model.upper))).size:
         name = reading.columns.variables[empty[0]].name
         return Outcome(Reason.INFEASIBLE, f"no value of '{name}' lies within its bounds")
-    blocks = reading.survey.blocks
     options = Options(
         **{name: config[name] for name in _PASSED_ON},
         threads=config.threads or 1,
         executor=config.executor,
         subsolver=Subsolver(config.subsolver) if config.subsolver else None,
-        resolving=config.warmstart and bool(blocks) and all(b.was_solved() for b in blocks),
+        resolving=config.warmstart and reading.holds_a_like_answer(),
     )
 
     def on_step(problem: Problem, step: Step) -> bool:
@@ -120,9 +119,9 @@ def _value(places: dict[int, int], units: Units, z: Array, variable: Any) -> flo
 def _point(reading: Reading, answer: Answer) -> Point:
     values = partial(reading.values, answer.z)
     if answer.multipliers is None:
-        return Point(values)
+        return Point(values, reading.note_loaded)
     duals, reduced = (partial(part, reading, answer) for part in (_duals, _reduced_costs))
-    return Point(values, duals, reduced)
+    return Point(values, reading.note_loaded, duals, reduced)
 
 
 def _multipliers(reading: Reading, answer: Answer) -> Array:

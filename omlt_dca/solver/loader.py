@@ -36,6 +36,8 @@ class Loader(NumberedLoader):
         entries = self.entries() if vars_to_load is None else self.get_vars(vars_to_load).items()
         for variable, value in entries:
             variable.set_value(value, skip_validation=True)
+        if vars_to_load is None:
+            self._point.loaded()
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:

@@ -1,4 +1,4 @@
-"""What either route hands back, in the user's terms."""
+"""What a solve hands back, in the user's terms."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,6 +15,7 @@ class Point:
     """A feasible point. Its entries are made on request, since most are never asked for."""
 
     values: Callable[[], Entries]
+    loaded: Callable[[], None]  # to call once they are in the model
     duals: Callable[[], Entries] | None = None
     reduced_costs: Callable[[], Entries] | None = None
 

@@ -11,7 +11,7 @@ from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalS
 from pyomo.core.staleflag import StaleFlagManager
 
 from omlt_dca.engine.runtime.events import Grade
-from omlt_dca.engine.runtime.limits import Reason
+from omlt_dca.engine.runtime.limits import Limits, Reason, Stop
 from omlt_dca.solver.bridge import solve_reading
 from omlt_dca.solver.loader import Loader
 from omlt_dca.solver.log import Log
@@ -71,14 +71,19 @@ def conclude(results: Results, load: bool, strict: bool) -> None:
 
 
 def _solve(model: Any, config: Any, deadline: float, log: Log) -> Outcome:
-    began = time.perf_counter()
-    with PauseGC():
-        parts = survey(model)
-        reading = Reading(parts)
-    seconds = time.perf_counter() - began
-    outcome = solve_reading(reading, config, deadline, log)
+    began, parts, limits = time.perf_counter(), None, Limits(deadline)
+    try:
+        with PauseGC():
+            parts = survey(model, limits)
+            reading = Reading(parts, limits)
+    except Stop as stop:
+        outcome = Outcome(stop.reason, remarks=["The time ran out while the model was being read."])
+        seconds = time.perf_counter() - began
+    else:
+        seconds = time.perf_counter() - began
+        outcome = solve_reading(reading, config, deadline, log)
     outcome.phases = {"read": seconds} | outcome.phases
-    if parts.objective is None:
+    if parts is None or parts.objective is None:
         outcome.bound = None
     else:
         outcome.sense = parts.objective.sense

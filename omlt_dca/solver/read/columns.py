@@ -47,6 +47,8 @@ class Columns:
         self.first_columns: list[int] = []  # of each placement, among the networks' columns
         self.n_network_columns = 0
         self.rows: list[Row] = []
+        self.own_binaries: list[int] = []  # columns that stand for logic, and for no variable
+        self.booleans: list[tuple[Any, int]] = []  # each BooleanVar with its binary column
 
     def place(self, variable: Any) -> int:
         """The column of a variable that the engine chooses."""
@@ -130,6 +132,12 @@ def bounds_of(variable: Any) -> tuple[float, float]:
     if any(math.isclose(value, bound, rel_tol=1e-7, abs_tol=1e-12) for bound in (lower, upper)):
         return value, value  # float32 data is often a rounding away from its bound
     return max(lower, value), min(upper, value)
+
+
+def row_bounds(row: Any) -> tuple[float, Any, float]:
+    """A constraint's lower bound, body and upper bound."""
+    low, body, high = row.to_bounded_expression(evaluate_bounds=True)
+    return -math.inf if low is None else float(low), body, math.inf if high is None else float(high)
 
 
 def standard_repn(expression: Any, owner: Any, quadratic: bool = False) -> Any:

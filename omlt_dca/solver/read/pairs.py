@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
 
 from omlt_dca.compat.components import pair_sides
 from omlt_dca.network.graph import Layer, Network
@@ -55,6 +56,22 @@ def standard_form(pair: Any) -> Pair:
             return Pair(pair, 0, other[1] - bound, -INF, INF)
     x, g = (x - low if high is None else high - x), (g - g_low if g_high is None else g_high - g)
     return Pair(pair, x, g, 0.0, INF)
+
+
+def check_scaling(model: Any, pairs: list[Pair]) -> None:
+    """core.scale_model changes a variable's units in every row, but in no Complementarity."""
+    factors = getattr(model, "component_scaling_factor_map", None)
+    for pair in pairs if factors else []:
+        for side in pair.x, pair.g:
+            variables = list(identify_variables(side))
+            signs_only = (pair.lower, pair.upper) == (0, INF) and any(v is side for v in variables)
+            for variable in variables:
+                factor = factors.get(variable, 1)  # type: ignore[union-attr]
+                if factor != 1 and not (signs_only and factor > 0):
+                    raise Unsupported(
+                        f"core.scale_model scaled '{variable.name}' but not the Complementarity "
+                        f"'{pair.component.name}' that uses it. Drop that scaling factor."
+                    )
 
 
 def add_pair(columns: Columns, owner: Any, x: Form, g: Form, lower: float, upper: float) -> None:

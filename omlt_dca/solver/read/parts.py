@@ -8,6 +8,7 @@ from pyomo.mpec import Complementarity
 from pyomo.mpec.complementarity import ComplementarityData
 
 from omlt_dca.compat.components import is_unwritten, members, walk
+from omlt_dca.engine.runtime.limits import Limits
 from omlt_dca.formulation.record import BlockRecord, record_of
 
 # The rows that Pyomo's mpec transformations put inside a pair.
@@ -21,12 +22,16 @@ class Parts:
     A lazy component that nothing has read cannot have been edited, so it waits in `unwritten`.
     """
 
-    def __init__(self, root: Any) -> None:
+    def __init__(self, root: Any, limits: Limits) -> None:
+        self.limits = limits
         self.kinds: dict[type, dict[int, Any]] = defaultdict(dict)
         self.rows, self.pairs = self.kinds[pyo.Constraint], self.kinds[Complementarity]
         self.unwritten: dict[int, Any] = {}
         self.records: dict[BlockRecord, Any] = {}  # each with its block
         self._collect(root)
+
+    def listed(self, kind: type) -> list[Any]:
+        return list(self.kinds[kind].values())
 
     def take_unwritten(self, component: Any) -> bool:
         """Take a whole lazy component, if it is active and nothing has read it."""
@@ -59,6 +64,7 @@ class Parts:
 
     def _collect(self, root: Any) -> None:
         for block, components in walk(root):
+            self.limits.check()
             if (record := record_of(block)) is not None:
                 self.records.setdefault(record, block)
             for component in components:

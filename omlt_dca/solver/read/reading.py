@@ -1,22 +1,23 @@
 """Read a Pyomo model into the engine's arrays, once, and keep the way back beside them."""
 
-import math
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.problem.boxes import integral_bounds
 from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.runtime.limits import Limits
 from omlt_dca.network.graph import Array
-from omlt_dca.solver.read.columns import Columns, Form, finite, standard_repn
+from omlt_dca.solver.read.columns import Columns, Form, finite, row_bounds, standard_repn
 from omlt_dca.solver.read.errors import Unsupported
+from omlt_dca.solver.read.history import ObjectiveSummary
+from omlt_dca.solver.read.logic import LogicReader
 from omlt_dca.solver.read.nonlinear import NonlinearTerms
+from omlt_dca.solver.read.objective import read_quadratic
 from omlt_dca.solver.read.pairs import add_pair
 from omlt_dca.solver.read.placements import BlockPlacer
-from omlt_dca.solver.read.squares import complete_squares
-from omlt_dca.solver.read.survey import Survey
+from omlt_dca.solver.read.survey import UNLIMITED, Survey
 from omlt_dca.solver.read.values import PointMap
 
 
@@ -26,22 +27,41 @@ class Reading:
     ``values(z)`` lists the Pyomo variables with their values at a point of the engine.
     """
 
-    def __init__(self, survey: Survey) -> None:
-        self.survey, self.columns = survey, Columns()
+    def __init__(self, survey: Survey, limits: Limits = UNLIMITED) -> None:
+        self.survey, self.columns, self._limits = survey, Columns(), limits
         self.rows, self.nonlinear = self.columns.rows, NonlinearTerms(self.columns)
         unread = {id(row): row for row in survey.rows}
         placer = BlockPlacer(self.columns, unread, [block.network for block in survey.blocks])
         for block in survey.blocks:
+            limits.check()
             placer.place(block)
         for row in unread.values():
-            self._read_row(row)
+            lower, body, upper = row_bounds(row)
+            self.columns.add_row(row, self._form(body, row), lower, upper)
         for pair in survey.pairs:
             x, g = (self._form(s, pair.component) for s in (pair.x, pair.g))
             add_pair(self.columns, pair.component, x, g, pair.lower, pair.upper)
+        logic = LogicReader(self.columns, self._form)
+        for scope in survey.scopes:
+            logic.read(scope)
         objective = self._read_objective()
         self.nonlinear.place(objective)
+        if logic.rows.pending:
+            logic.rows.resolve(self._assemble(objective))
         self.model = self._assemble(objective)
         self.values = PointMap(self.columns, placer.placed)
+        self._summary = ObjectiveSummary.of(objective)
+
+    def holds_a_like_answer(self) -> bool:
+        """Whether the model's values are dca's answer for nearly this objective."""
+        blocks = self.survey.blocks
+        if not blocks or not self._summary.resembles(blocks[0].record.solved_for):
+            return False
+        return all(block.was_solved() for block in blocks)
+
+    def note_loaded(self) -> None:
+        for block in self.survey.blocks[:1]:
+            block.record.solved_for = self._summary
 
     def start(self) -> Array:
         """The variables' values, NaN where there is none."""
@@ -51,6 +71,7 @@ class Reading:
         return np.where(self.model.lower == self.model.upper, self.model.lower, start)
 
     def _form(self, expression: Any, owner: Any) -> Form:
+        self._limits.check()
         repn = standard_repn(expression, owner)
         if not repn.is_linear():
             return self.nonlinear.form(expression, owner)
@@ -58,40 +79,15 @@ class Reading:
             self.columns.linear(repn.linear_vars, repn.linear_coefs, repn.constant), owner
         )
 
-    def _read_row(self, row: Any) -> None:
-        low, body, high = row.to_bounded_expression(evaluate_bounds=True)
-        lower, upper = -math.inf if low is None else low, math.inf if high is None else high
-        form = self._form(body, row)
-        self.columns.add_row(row, form, float(lower), float(upper))
-
     def _read_objective(self) -> list[Form]:
         """The linear cost, then the residuals."""
         objective = self.survey.objective
         if objective is None:
             return [([], [], 0.0)]
-        repn = standard_repn(self.survey.sign * objective.expr, objective, quadratic=True)
-        if repn.nonlinear_expr is not None:
-            return [self.nonlinear.form(self.survey.sign * objective.expr, objective)]
-        factors = [variable for product in repn.quadratic_vars for variable in product]
-        variables = list({id(v): v for v in (*repn.linear_vars, *factors)}.values())
-        number = {id(variable): k for k, variable in enumerate(variables)}
-        linear = np.zeros(len(variables))
-        linear[: len(repn.linear_coefs)] = repn.linear_coefs
-        places = np.array([number[id(variable)] for variable in factors], dtype=int)
-        weights = np.array(finite(([], list(repn.quadratic_coefs), 0), objective)[1], dtype=float)
-        half = sparse.csr_array((weights, (places[::2], places[1::2])), (len(variables),) * 2)
-        completed = complete_squares(half + half.T, linear) if factors else ([], linear)
-        if completed is None:
-            return [self.nonlinear.form(self.survey.sign * objective.expr, objective)]
-        squares, rest = completed
-        constant = repn.constant - sum(square.offset**2 for square in squares) / 2
-        residuals = [
-            self.columns.linear(
-                [variables[k] for k in square.members], square.weights, square.offset
-            )
-            for square in squares
-        ]
-        return [finite(self.columns.linear(variables, rest, constant), objective), *residuals]
+        self._limits.check()
+        expression = self.survey.sign * objective.expr
+        forms = read_quadratic(self.columns, expression, objective)
+        return forms or [self.nonlinear.form(expression, objective)]
 
     def _assemble(self, cost: list[Form]) -> Model:
         variables = self.columns.variables
@@ -103,6 +99,7 @@ class Reading:
                     "numbers. Choose among its values with binary variables."
                 )
         integer = np.array([v is not None and v.is_integer() for v in variables], dtype=bool)
+        integer[self.columns.own_binaries] = True
         return Model(
             *integral_bounds(lower, upper, integer, tolerances.INTEGER),
             integer,

@@ -40,6 +40,7 @@ class PointMap:
             everything[np.arange(sum(network.sizes[1:]))[:, None] + firsts] = np.vstack(after[1:])
         entries = list(zip(columns.variables, z.tolist(), strict=True))
         entries += zip(columns.derived_variables, self._derived(everything).tolist(), strict=True)
+        entries += [(variable, bool(z[column] > 0.5)) for variable, column in columns.booleans]
         entries += self._neurons(traces)
         return [(v, value) for v, value in entries if v is not None and not v.fixed]
 

@@ -1,0 +1,114 @@
+"""Rows that hold only under a condition: those of disjuncts, SOS sets and logical constraints.
+
+A condition is a form `off`, whole and not negative, that is 0 where the row must hold. Then
+
+    form <= upper + M * off,    with M the most by which the form can exceed `upper`.
+
+M comes from the bounds that the rest of the model implies, so the user gives none. Where there is
+no such M, the row gets a slack that is complementary to its condition, which needs no bound.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.engine.problem.implied_bounds import ROUNDS, Box, Propagator, column_bounds, same_box
+from omlt_dca.engine.problem.model import Model
+from omlt_dca.network.bounds import product_bounds
+from omlt_dca.network.derivatives import Affine
+from omlt_dca.network.graph import Array
+from omlt_dca.solver.read.columns import Columns, Form, combine
+from omlt_dca.solver.read.pairs import add_pair
+
+INF = math.inf
+# Beyond this, a MILP solver's tolerance on a binary would undo the row.
+LARGEST_M = 1e9
+
+
+@dataclass(frozen=True)
+class _Conditional:
+    row: int  # its place among the rows, where it stands without bounds until M is known
+    lower: float
+    upper: float
+    off: Form
+
+
+class ConditionalRows:
+    def __init__(self, columns: Columns) -> None:
+        self.columns = columns
+        self.pending: list[_Conditional] = []
+        self.choices: list[list[Form]] = []  # lists of conditions, of which one at least is met
+
+    def add(self, owner: Any, form: Form, lower: float, upper: float, off: Form | None) -> None:
+        """A row that always holds if `off` is None."""
+        if off is not None:
+            self.pending.append(_Conditional(len(self.columns.rows), lower, upper, off))
+            lower, upper = -INF, INF
+        self.columns.add_row(owner, form, lower, upper)
+
+    def resolve(self, model: Model) -> None:
+        """Write the pending rows out. `model` is all that has been read so far."""
+        places = [each.row for each in self.pending]
+        forms = model.rows.rows(np.array(places))
+        sides = np.array([(each.lower, each.upper) for each in self.pending]).T
+        least, most = product_bounds(forms.matrix, *self._bounds(model, forms, sides))
+        reaches = zip((least + forms.offset).tolist(), (most + forms.offset).tolist(), strict=True)
+        rows = self.columns.rows
+        for each, (low, high) in zip(self.pending, reaches, strict=True):
+            owner, form = rows[each.row].owner, rows[each.row].form
+            if high > each.upper:
+                self._at_most(owner, form, each.upper, high - each.upper, each.off)
+            if low < each.lower:
+                self._at_most(owner, combine([form], [-1]), -each.lower, each.lower - low, each.off)
+        dropped = set(places)
+        rows[:] = [row for place, row in enumerate(rows) if place not in dropped]
+
+    def _at_most(self, owner: Any, form: Form, upper: float, excess: float, off: Form) -> None:
+        columns = self.columns
+        if excess <= LARGEST_M:
+            columns.add_row(owner, combine([form, off], [1, -excess]), -INF, upper)
+            return
+        slack = [columns.add(None, 0, INF)], [1.0], 0.0
+        columns.add_row(owner, combine([form, slack], [1, -1]), -INF, upper)
+        add_pair(columns, owner, slack, combine([off], [-1], 1), 0, INF)
+
+    def _bounds(self, model: Model, forms: Affine, sides: Array) -> Box:
+        """Bounds on all the columns that every feasible point obeys."""
+        n, rows = model.n_variables, Propagator(model.rows, model.row_lower, model.row_upper)
+        under = defaultdict(list)
+        for number, each in enumerate(self.pending):
+            under[id(each.off)].append(number)
+        box = model.lower, model.upper
+        columns = column_bounds(model, box)
+        for _ in range(ROUNDS):
+            lower, upper = rows.tighten(columns, model.integer)
+            unbounded = np.isinf(lower) | np.isinf(upper)
+            if unbounded[forms.matrix.indices[forms.matrix.indices < n]].any():
+                known = np.r_[lower, columns[0][n:]], np.r_[upper, columns[1][n:]]
+                for choice in self.choices:
+                    _narrow_by_choice(known, forms, sides, [under[id(off)] for off in choice])
+                lower, upper = known[0][:n], known[1][:n]
+            if (lower > upper).any() or same_box(box, (lower, upper)):
+                break  # if they cross, the model is infeasible, and any M will do
+            box = lower, upper
+            columns = column_bounds(model, box)
+        return columns
+
+
+def _narrow_by_choice(box: Box, forms: Affine, sides: Array, options: list[list[int]]) -> None:
+    """Narrow the box, in place, to the least that holds what each option's rows allow."""
+    if not options or not all(options):
+        return
+    used = np.unique(forms.matrix[np.concatenate(options)].indices)
+    ends = []
+    for numbers in options:
+        own = Affine(sparse.csr_array(forms.matrix[numbers][:, used]), forms.offset[numbers])
+        rows, narrowed = Propagator(own, *sides[:, numbers]), (box[0][used], box[1][used])
+        for _ in range(2):  # as far as  z == output  and  output == scaled output
+            narrowed = rows.tighten(narrowed, np.zeros(len(used), dtype=bool))
+        ends.append(narrowed)
+    box[0][used], box[1][used] = np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]
