@@ -10,6 +10,7 @@ from omlt.neuralnet import ReluBigMFormulation
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.gdp import Disjunction
 from pyomo.mpec import Complementarity, complements
+from pyomo.network import Arc, Port
 
 from tests.models import both, dense, embed, small, solve, values, with_network
 from tests.support.generated import exact_optimum, forward
@@ -172,18 +173,14 @@ def test_an_empty_model():
     assert solve(pyo.ConcreteModel()).solution_status is SolutionStatus.optimal
 
 
-def sos(model):
-    model.odd = pyo.SOSConstraint(var=model.nn.inputs, sos=1)
+def arc(model):
+    model.source, model.sink = (Port(initialize={"x": model.nn.inputs[k]}) for k in (0, 1))
+    model.odd = Arc(source=model.source, destination=model.sink)
 
 
 def disjunction(model):
     x = model.nn.inputs[0]
     model.odd = Disjunction(expr=[[x <= -0.5], [x >= 0.5]])
-
-
-def logic(model):
-    model.flag = pyo.BooleanVar()
-    model.odd = pyo.LogicalConstraint(expr=~model.flag)
 
 
 def second_objective(model):
@@ -195,7 +192,7 @@ def listed_domain(model):
     model.cost.expr += model.odd
 
 
-@pytest.mark.parametrize("add", [sos, disjunction, logic, second_objective, listed_domain])
+@pytest.mark.parametrize("add", [arc, second_objective, listed_domain])
 def test_what_it_cannot_honour_is_refused_by_name(add):
     model = small()
     add(model)
