@@ -1,29 +1,36 @@
-"""The engine's front door, and its main line: prepare, search, and prove if that was asked for."""
+"""The engine's front door: attempt a model until one attempt's units have proved sound.
 
-import time
+The first attempt takes very wide bounds to mean "none", and looks near the networks' kinks. If that
+left anything out, a *wide* attempt then takes every bound at its word. After either, the incumbent
+may show that a penalty or a bound has set the units, and the next attempt is scaled around it.
+"""
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import count
 
-from omlt_dca.engine.local.convex_model import solve_without_networks
-from omlt_dca.engine.local.host_rows import reject_contradictions
-from omlt_dca.engine.local.paper import solve_as_published
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.attempt import Attempt
 from omlt_dca.engine.local.settings import PAPER
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.model import Model
-from omlt_dca.engine.problem.presolve import presolve
-from omlt_dca.engine.problem.problem import Problem, prepare
-from omlt_dca.engine.problem.verification import Verifier
-from omlt_dca.engine.proof.stages import prove, settle_feasibility
+from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.problem.scaling import ScaleHint
+from omlt_dca.engine.problem.settings import SCALING
 from omlt_dca.engine.runtime.context import Context
-from omlt_dca.engine.runtime.events import Candidate, EventLog, Progress, Step
-from omlt_dca.engine.runtime.incumbents import Answer, IncumbentPool
+from omlt_dca.engine.runtime.events import Candidate, EventLog, Progress, StartsTried, Step
+from omlt_dca.engine.runtime.incumbents import Answer
 from omlt_dca.engine.runtime.limits import Limits, Reason, Stop
 from omlt_dca.engine.runtime.threads import single_threaded
-from omlt_dca.engine.search.multistart import search
+from omlt_dca.network.bounds import ROUNDING
 from omlt_dca.network.graph import Array
 
 StepCallback = Callable[[Problem, Step], bool]
+
+_WIDE = ScaleHint(wide=True)
+_FROM_OUTSIDE = Reason.CALLBACK, Reason.ITERATION_LIMIT, Reason.INTERRUPTED
 
 
 @dataclass(frozen=True)
@@ -47,51 +54,89 @@ def solve(
     on_progress: Callable[[Progress], None] = lambda progress: None,
 ) -> Result:
     """`start` is NaN where the user gave no value. A true result of `on_step` stops the solve."""
+    context = Context(limits, EventLog({Progress: on_progress}))
+    count_step = _step_counter(options, on_step)
+    attempts: list[Attempt] = []
+    hint: ScaleHint | None = ScaleHint()
     with single_threaded():
-        began = time.perf_counter()
-        presolved = presolve(model)
-        problem = prepare(presolved, start, every_neuron=options.method == "paper")
-        problem = replace(problem, subsolver=options.subsolver)
-        pool = IncumbentPool(Verifier(model, presolved, problem))
-        count_step = _step_counter(problem, options, on_step)
-        log = EventLog({Candidate: pool.consider, Step: count_step, Progress: on_progress})
-        log.seconds["prepare"] = time.perf_counter() - began
+        while hint and len(attempts) < SCALING.attempts:
+            # A proof in the wide attempt's units would be wasted unless its search wins.
+            own = replace(options, rel_gap=None) if hint is _WIDE else options
+            may_abort = hint is not _WIDE and len(attempts) + 1 < SCALING.attempts
+            with context.log.phase("prepare"):
+                attempts.append(last := Attempt(model, start, own, hint, may_abort))
+            _run(last, context, count_step)
+            best = _best(attempts)
+            if last.stop.reason in _FROM_OUTSIDE or limits.remaining() <= 0:
+                break
+            if hint := _next_hint(attempts, best, options):
+                context.log.record(Progress("Solving again in other units"))
+                start = best.pool.best.z if best.pool.best else start
+        return _result(attempts, best, context)
+
+
+def _run(attempt: Attempt, context: Context, count_step: Callable[[Problem, Step], None]) -> None:
+    log, problem = context.log, attempt.problem
+    log.listeners |= {Candidate: attempt.consider, Step: lambda step: count_step(problem, step)}
+    log.events = attempt.events
+    wide_to_follow = problem.narrowed and attempt.options.rel_gap is None
+    attempt.run(context.share(SCALING.near_share) if wide_to_follow else context)
+
+
+def _best(attempts: list[Attempt]) -> Attempt:
+    """A later attempt wins a tie, unless it is the wide one and nothing called for it."""
+    best = attempts[0]
+    for new in attempts[1:]:
+        unit = new.problem.units.cost
+        margin = tolerances.CONTRADICTION * unit
+        if new.hint is _WIDE and not best.out_of_range:
+            margin = -tolerances.RESIDUAL * best.problem.units.cost - ROUNDING * unit
+        if new.objective <= best.objective + margin:
+            best = new
+    return best
+
+
+def _next_hint(attempts: list[Attempt], best: Attempt, options: Options) -> ScaleHint | None:
+    last, problem = attempts[-1], best.problem
+    if best.verdict:
+        return None
+    may_widen = not any(attempt.hint.wide for attempt in attempts)
+    if may_widen and last.out_of_range:
+        return _WIDE
+    if last is best and (hint := best.rescaled()):
+        return hint
+    if best.pool.best is None:
+        return _WIDE if may_widen and (problem.narrowed or problem.relaxed) else None
+    if may_widen and problem.narrowed and problem.has_cost and not best.proof()[1]:
+        return _WIDE
+    return ScaleHint(wide=True) if last is best and best.options != options else None
+
+
+def _result(attempts: list[Attempt], best: Attempt, context: Context) -> Result:
+    stop, log = attempts[-1].stop, context.log
+    if best.verdict:
+        stop = best.stop
+    elif stop.reason not in _FROM_OUTSIDE:
         stop = Stop(Reason.FINISHED)
-        try:
-            _run_stages(problem, options, problem.units.scaled(start), Context(limits, log), pool)
-        except Stop as early:
-            stop = early.with_traceback(None)
-        except KeyboardInterrupt:
-            stop = Stop(Reason.INTERRUPTED)
-    bound = problem.units.objective(pool.bound)
-    return Result(stop, pool.answers(), bound, pool.gap_closed, pool.progress, log)
+        reasons = [attempt.stop.reason for attempt in attempts]
+        cut_short = attempts[-1].aborted or attempts[-1].out_of_range
+        if Reason.TIME_LIMIT in reasons or (cut_short and context.limits.remaining() <= 0):
+            stop = Stop(Reason.TIME_LIMIT)
+    others = (event for attempt in attempts if attempt is not best for event in attempt.events)
+    log.events = best.events + [event for event in others if isinstance(event, StartsTried)]
+    progress: list[tuple[float, float]] = []
+    for clock, objective in (gain for attempt in attempts for gain in attempt.pool.progress):
+        if objective < (progress[-1][1] if progress else np.inf):
+            progress.append((clock, objective))
+    return Result(stop, best.answers(), *best.proof(), progress, log)
 
 
-def _run_stages(
-    problem: Problem, options: Options, start: Array, context: Context, pool: IncumbentPool
-) -> None:
-    context.limits.check()
-    with context.log.phase("prepare"):
-        reject_contradictions(problem, context)
-    method = solve_as_published if options.method == "paper" else search
-    if not problem.model.placements:
-        solve_without_networks(problem, context, pool)
-    elif options.rel_gap is not None:
-        prove(problem, options, start, context, pool, method)
-    else:
-        method(problem, options, start, context, pool)
-        if pool.best is None and method is search:
-            settle_feasibility(problem, context, pool)
-
-
-def _step_counter(
-    problem: Problem, options: Options, on_step: StepCallback
-) -> Callable[[Step], None]:
+def _step_counter(options: Options, on_step: StepCallback) -> Callable[[Problem, Step], None]:
     """The listener that passes each iteration on, and keeps the iteration limit."""
     numbers = count(1)
     limit = options.iteration_limit or (PAPER.iterations if options.method == "paper" else None)
 
-    def count_step(step: Step) -> None:
+    def count_step(problem: Problem, step: Step) -> None:
         if on_step(problem, step):
             raise Stop(Reason.CALLBACK)
         if next(numbers) == limit:

@@ -12,7 +12,7 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 from pyomo.mpec import Complementarity, complements
 
 from omlt_dca import ComplementarityReluFormulation, load_onnx
-from omlt_dca.engine import solve as front_door
+from omlt_dca.engine import attempt
 from omlt_dca.engine.proof import duality, stages
 from omlt_dca.engine.proof.goal import Goal
 from omlt_dca.engine.runtime.limits import Reason, Stop
@@ -28,7 +28,7 @@ def solve(model, **options):
 
 
 def switch_off_the_search(monkeypatch):
-    monkeypatch.setattr(front_door, "search", lambda *arguments: None)
+    monkeypatch.setattr(attempt, "search", lambda *arguments: None)
     monkeypatch.setattr(stages, "search_briefly", lambda *arguments: None)
 
 
@@ -108,7 +108,7 @@ def test_a_stop_in_mid_proof_reports_the_bound_reached(monkeypatch, error):
 
 
 def test_a_search_cut_short_before_its_first_point_goes_on(monkeypatch):
-    search, deadlines = front_door.search, []
+    search, deadlines = attempt.search, []
 
     def slow_at_first(problem, settings, start, context, pool):
         deadlines.append(context.limits.deadline)
@@ -116,7 +116,7 @@ def test_a_search_cut_short_before_its_first_point_goes_on(monkeypatch):
             raise Stop(Reason.TIME_LIMIT)
         search(problem, settings, start, context, pool)
 
-    monkeypatch.setattr(front_door, "search", slow_at_first)
+    monkeypatch.setattr(attempt, "search", slow_at_first)
     results = solve(proof.random_family([6, 8], OURS), rel_gap=1e-4, time_limit=1000)
     assert results.solution_status is SolutionStatus.optimal
     assert deadlines[1] - deadlines[0] > 500

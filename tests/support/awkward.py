@@ -4,6 +4,7 @@ import itertools
 import traceback
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from omlt_dca import ComplementarityReluFormulation
 from tests.support import rational
 from tests.support.generated import definition, forward
 from tests.support.problems import Layers
+from tests.support.promise import keeps_the_promise
 
 # A claim is false if it is off by this share of the spread of what it is about.
 TOLERANCE = 1e-6
@@ -38,13 +40,29 @@ class Case:
     rows: list[rational.Row]
     cost: np.ndarray
     spread: np.ndarray  # of the inputs and the outputs, with what rounding can hide in them
+    penalty: tuple[rational.Row, float] | None = None  # a row that may be missed, at this price
+
+    @property
+    def slack(self) -> float:
+        """Objectives that differ by no more than this are equal."""
+        return TOLERANCE * float(abs(self.cost) @ self.spread)
+
+    @cached_property
+    def optimum(self) -> Fraction | None:
+        return self.minimum()
 
     def minimum(self, centre: Any = None, radius: float = 1) -> Fraction | None:
         lower, upper = self.lower, self.upper
         if centre is not None:
             reach = radius * (upper - lower)
             lower, upper = np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)
-        return rational.minimum(self.layers, lower, upper, self.rows, self.cost)
+        return rational.minimum(self.layers, lower, upper, self.rows, self.cost, self.penalty)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    words: str
+    objective: float | None = None
 
 
 def awkward_layers(rng: np.random.Generator, inputs: int) -> Layers:
@@ -126,46 +144,65 @@ def mode_of(seed: int) -> str:
 
 def verdict(seed: int) -> str:
     case = draw(seed)
-    model = build(case)
+    return judge(case, build(case), mode_of(seed)).words
+
+
+def judge(case: Case, model: Any, mode: str) -> Verdict:
+    """Solve a model that states the case, and check every claim of the result."""
     try:
         results = SolverFactory("dca").solve(
             model,
             time_limit=HANG_SECONDS,
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
-            **MODES[mode_of(seed)],
+            **MODES[mode],
         )
     except Exception:
         traceback.print_exc()
-        return "crash"
-    stop, optimum = results.termination_condition, case.minimum()
-    slack = TOLERANCE * float(abs(case.cost) @ case.spread)
+        return Verdict("crash")
+    stop, optimum, bound = results.termination_condition, case.optimum, results.objective_bound
     if stop is TerminationCondition.maxTimeLimit:
-        return "hang"
+        return Verdict("hang")
     if stop is TerminationCondition.unbounded:
-        return "falsely unbounded"
+        return Verdict("falsely unbounded")
     if stop is TerminationCondition.provenInfeasible:
-        return "proven infeasible" if optimum is None else "falsely proven infeasible"
-    if None not in (optimum, results.objective_bound) and results.objective_bound > optimum + slack:
-        return "false bound"
+        return Verdict("proven infeasible" if optimum is None else "falsely proven infeasible")
+    if None not in (optimum, bound) and bound > optimum + min(case.slack, _gap(optimum)):
+        return Verdict("false bound")
     if results.solution_status is SolutionStatus.noSolution:
-        return "no point"
+        return Verdict("no point")
     results.solution_loader.load_vars()
+    return Verdict(_judge_point(case, model, mode, results), results.incumbent_objective)
+
+
+def _judge_point(case: Case, model: Any, mode: str, results: Any) -> str:
     x = np.array([variable.value for variable in model.nn.inputs.values()])
-    true = rational.columns(case.layers, x)
-    value = rational.exact(case.cost) @ true
-    if not _feasible(case, x, true) or abs(value - results.incumbent_objective) > slack:
+    true, value, slack = rational.columns(case.layers, x), results.incumbent_objective, case.slack
+    outputs = np.array([variable.value for variable in model.nn.outputs.values()])
+    if (
+        not (_feasible(case, x, true) and keeps_the_promise(model))
+        or (abs(outputs - true[len(x) :]) > TOLERANCE * case.spread[len(x) :]).any()
+        or abs(value - pyo.value(model.cost)) > slack
+    ):
         return "falsely feasible"
     if results.solution_status is not SolutionStatus.optimal:
         return "feasible"
-    if optimum is None or value <= optimum + slack:
+    if mode == "proof" and value - results.objective_bound > _gap(value):
+        return "falsely proven optimal"
+    if case.optimum is None or value <= case.optimum + slack:
         return "global optimum"
-    if mode_of(seed) == "proof":
+    if mode == "proof":
         return "falsely proven optimal"
     # Away from a local optimum, the cost falls within every radius.
+    slack += 1e-10 * abs(value)  # a penalty that is paid may dwarf the rest
     nearby = [(case.minimum(x, radius), radius) for radius in (1e-3, 1e-5)]
     falls = all(least is not None and least < value - 100 * slack * r for least, r in nearby)
     return "falsely optimal" if falls else "local optimum"
+
+
+def _gap(objective: Any) -> float:
+    """What the manual allows between a proven objective and its bound, with ``rel_gap=0``."""
+    return max(1e-6, 1e-8 * abs(float(objective)))
 
 
 def _feasible(case: Case, x: np.ndarray, true: np.ndarray) -> bool:

@@ -21,9 +21,17 @@ def columns(layers: Layers, x: np.ndarray) -> np.ndarray:
 
 
 def minimum(
-    layers: Layers, lower: np.ndarray, upper: np.ndarray, rows: list[Row], cost: np.ndarray
+    layers: Layers,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    rows: list[Row],
+    cost: np.ndarray,
+    penalty: tuple[Row, float] | None = None,
 ) -> Fraction | None:
-    """None if no point is feasible. Inputs beyond the first two are held at their lower bounds."""
+    """None if no point is feasible. Inputs beyond the first two are held at their lower bounds.
+
+    `penalty` is one more row, and the price of each unit by which it is missed.
+    """
     low, high = exact(lower), exact(upper)
     sides = [(low[0], low[1]), (high[0], low[1]), (high[0], high[1]), (low[0], high[1])]
     # An affine function is its weights on (x0, x1, 1).
@@ -38,6 +46,16 @@ def minimum(
                 if side is not None:
                     polygon = _clip(polygon, sign * (line - [0, 0, Fraction(side)]))
         line = exact(cost) @ functions
+        if penalty is None:
+            values += [line @ corner for corner in polygon]
+            continue
+        (weights, floor, ceiling), price = penalty
+        for sign, side in ((-1, floor), (1, ceiling)):
+            if side is not None:
+                miss = sign * (exact(weights) @ functions - [0, 0, Fraction(side)])
+                paid = line + Fraction(price) * miss
+                values += [paid @ corner for corner in _clip(polygon, miss)]
+                polygon = _clip(polygon, -miss)
         values += [line @ corner for corner in polygon]
     return min(values, default=None)
 

@@ -1,19 +1,15 @@
-"""Where a model's variables live: bounds that the rows imply, and a finite box to sample."""
+"""Where a model's variables live: a finite box of typical values, which gives them their units."""
 
 import numpy as np
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.ordering import Order
+from omlt_dca.engine.problem.scaling import ScaleHint
+from omlt_dca.engine.problem.settings import PRESOLVE, SCALING
 from omlt_dca.engine.problem.simulation import Simulation
 from omlt_dca.network.graph import Array
 from omlt_dca.network.matrices import squared_row_norms
-
-SAMPLES = 64
-# Bounds pass along chains of copies, which are short. More rounds only creep.
-PROPAGATION_ROUNDS = 6
-# Bounds this many times wider than the values that a variable takes are only a safeguard.
-IDLE_BOUNDS = 100
 
 
 def integral_bounds(
@@ -26,18 +22,54 @@ def integral_bounds(
     )
 
 
+def typical_bounds(
+    model: Model, lower: Array, upper: Array, hint: ScaleHint
+) -> tuple[Array, Array, bool]:
+    """The bounds that say something of the variables' size, with the others left open.
+
+    Also whether a bound was passed over on a variable that a network or a formula reads.
+    """
+    narrowed = False
+    if not hint.wide:
+        reach, is_input = input_reach(model)
+        in_formula = np.zeros_like(is_input)
+        for placement in model.placements:
+            in_formula[placement.inputs] |= bool(placement.formulas)
+        base = np.clip(0, lower, upper)
+        reach = np.maximum(np.where(model.integer, np.maximum(reach, 1), reach), abs(base))
+        ratios = np.array([base - lower, upper - base]) / reach
+        ratio = np.where(np.isinf(ratios), 0, ratios).max(axis=0)
+        far = ratio > np.where(is_input | model.integer, SCALING.other_scale, SCALING.horizon)
+        far &= is_input | in_formula | model.integer
+        narrowed = bool((far & (is_input | in_formula)).any())
+        opened = far & (ratios > SCALING.heavy)
+        lower, upper = np.where(opened[0], -np.inf, lower), np.where(opened[1], np.inf, upper)
+    if hint.reach is not None:
+        # A lifted residual is of the size that makes its square one unit of cost.
+        added = np.full(len(lower) - len(hint.reach), hint.cost_unit**0.5 / 2)
+        reach = np.r_[hint.reach, added]
+        reach[model.integer] = np.inf
+        centre = np.clip(np.r_[hint.centre, np.zeros(len(added))], lower, upper)
+        lower, upper = np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)
+    return lower, upper, narrowed
+
+
 def working_box(
-    model: Model, order: Order, lower: Array, upper: Array, start: Array
+    model: Model, order: Order, lower: Array, upper: Array, start: Array, trusted: Array
 ) -> tuple[Array, Array, Array]:
-    """A finite box of typical values within the bounds, and samples of the variables in it."""
+    """A finite box of typical values within the bounds, and samples of the variables in it.
+
+    The finite bounds of network inputs and of `trusted` variables are taken as they are.
+    """
     simulation = Simulation(model, order, np.maximum(lower, -1e50), np.minimum(upper, 1e50))
     free, n = simulation.free, model.n_variables
-    draws = np.random.default_rng(0).random((len(free), SAMPLES))  # units don't vary with the seed
+    # A seed of its own, so that the units do not vary with the user's.
+    draws = np.random.default_rng(0).random((len(free), SCALING.samples))
 
     def sample() -> Array:
         return simulation.forward(low[free, None] + (high - low)[free, None] * draws)
 
-    reach, sized = _input_reach(model)
+    reach, sized = input_reach(model)
     centre = np.clip(np.nan_to_num(start), lower, upper)
     reach = np.maximum(reach, np.where(sized, 0, abs(centre)))
     low = np.where(np.isfinite(lower), lower, centre - reach)
@@ -45,17 +77,17 @@ def working_box(
     defined = np.ones(n, dtype=bool)
     defined[free] = False
     unsized = ~sized & ~defined & (lower < upper)
-    for _ in range(PROPAGATION_ROUNDS):
+    for _ in range(PRESOLVE.rounds):
         if not unsized.any():
             break
         least, most = _range_in_rows(model, sample(), unsized)
-        found = _adopt(low, high, least, most, lower, upper, ~model.integer)
+        found = _adopt(low, high, least, most, lower, upper, ~model.integer & ~trusted)
         if not found.any():
             break
         unsized &= ~found
     samples = sample()[:n]
     least, most = np.where(defined, samples.min(axis=1), np.inf), samples.max(axis=1)
-    _adopt(low, high, least, most, lower, upper, ~sized)
+    _adopt(low, high, least, most, lower, upper, ~sized & ~trusted)
     return low, high, samples
 
 
@@ -70,14 +102,17 @@ def _adopt(
     least = np.where(narrow, np.maximum(least - size, lower), least)
     most = np.where(narrow, np.minimum(most + size, upper), most)
     span = upper - lower
-    useless = np.isinf(span) | (doubt & (span > IDLE_BOUNDS * (most - least)))
+    useless = np.isinf(span) | (doubt & (span > PRESOLVE.idle * (most - least)))
     taken = found & useless & (most > least)
     low[taken], high[taken] = least[taken], most[taken]
     return found
 
 
-def _input_reach(model: Model) -> tuple[Array, Array]:
-    """How far from 0 each network input meets kinks (1 for others), and which are inputs."""
+def input_reach(model: Model, z: Array | None = None) -> tuple[Array, Array]:
+    """How far each network input must move to meet kinks (1 for others), and which are inputs.
+
+    That is from the point z, or else from 0.
+    """
     reach, is_input = np.ones(model.n_variables), np.zeros(model.n_variables, dtype=bool)
     for placement in (p for p in model.placements if not p.formulas):
         is_input[placement.inputs] = True
@@ -85,6 +120,8 @@ def _input_reach(model: Model) -> tuple[Array, Array]:
             if (matrix := dict(layer.terms).get(0)) is not None:
                 weight = np.sqrt(squared_row_norms(matrix.T))
                 bias = np.linalg.norm(layer.bias) or np.sqrt(layer.size)
+                if z is not None:
+                    bias += np.linalg.norm(abs(matrix) @ abs(z[placement.inputs]))
                 reach[placement.inputs[weight > 0]] = 3 * bias / weight[weight > 0]
     return reach, is_input
 

@@ -8,14 +8,12 @@ import numpy as np
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.problem.settings import PRESOLVE
 from omlt_dca.network.bounds import ROUNDING, interval_bounds
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
 
 Box = tuple[Array, Array]
-
-# Bounds pass along chains of copies, which are short. More rounds only creep.
-ROUNDS = 6
 
 
 def implied_box(model: Model) -> Box:
@@ -23,7 +21,7 @@ def implied_box(model: Model) -> Box:
     host = model.host_rows
     rows = Propagator(model.rows.rows(host), model.row_lower[host], model.row_upper[host])
     box = model.lower, model.upper
-    for _ in range(ROUNDS):
+    for _ in range(PRESOLVE.rounds):
         before, box = box, rows.tighten(box, model.integer)
         if (box[0] > box[1]).any():  # contradictory rows, which the LP over them will prove
             return model.lower, model.upper

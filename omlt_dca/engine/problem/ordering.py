@@ -24,8 +24,8 @@ class Order:
     steps: list[int | list[tuple[int, int]]] = field(default_factory=list)
 
 
-def causal_order(model: Model) -> Order:
-    return _Tearing(model).run()
+def causal_order(model: Model, least_pivot: float = LEAST_PIVOT) -> Order:
+    return _Tearing(model, least_pivot).run()
 
 
 class _Tearing:
@@ -35,7 +35,8 @@ class _Tearing:
     network for its inputs.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, least_pivot: float) -> None:
+        self.least_pivot = least_pivot
         self.model, self.n = model, model.n_variables
         self.order = Order()
         self.equalities = np.flatnonzero(model.row_lower == model.row_upper)
@@ -145,5 +146,7 @@ class _Tearing:
         sizes = abs(matrix.data[span])
         pivot = sizes[matrix.indices[span] == variable].sum()
         return (
-            None if self.model.integer[variable] or pivot <= LEAST_PIVOT * sizes.max() else variable
+            None
+            if self.model.integer[variable] or pivot <= self.least_pivot * sizes.max()
+            else variable
         )

@@ -9,24 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from omlt_dca.engine.problem.implied_bounds import ROUNDS, Box, Propagator, column_bounds, same_box
+from omlt_dca.engine.problem.implied_bounds import Box, Propagator, column_bounds, same_box
 from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.problem.settings import PRESOLVE
 from omlt_dca.network.bounds import ROUNDING, product_bounds
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
-
-# A bound is idle if it lies this many times the implied range beyond that range.
-IDLE = 100.0
-# The margin of a new bound or coefficient, as a share of the range that it covers.
-MARGIN = 0.01
-# A coefficient is left as it is unless it shrinks by this factor.
-WORTHWHILE = 4.0
 
 
 def presolve(model: Model, cutoff: float = np.inf) -> Model:
     """The model with tighter bounds and big-Ms. It may lose points that cost more than `cutoff`."""
     bounds = abs(np.r_[model.lower, model.upper])
-    wide = (np.isfinite(bounds) & (bounds > IDLE)).any()
+    wide = (np.isfinite(bounds) & (bounds > PRESOLVE.idle)).any()
     if not (wide or model.integer.any() or np.isfinite(cutoff)):
         return model
     lower, upper = columns = _propagate(model, cutoff)
@@ -40,7 +34,7 @@ def _propagate(model: Model, cutoff: float) -> Box:
     n, box = model.n_variables, (model.lower, model.upper)
     inputs = np.concatenate([np.zeros(0, dtype=int), *(p.inputs for p in model.placements)])
     columns, rows = column_bounds(model, box), None
-    for _ in range(ROUNDS):
+    for _ in range(PRESOLVE.rounds):
         if rows is None or np.isfinite(cutoff):
             rows = _rows_and_cutoff(model, columns, cutoff)
         lower, upper = rows.tighten(columns, model.integer)
@@ -74,13 +68,17 @@ def _with_bounds(model: Model, lower: Array, upper: Array, close_open_sides: boo
     """Integers take their implied bounds. Other variables do where their own are idle."""
     width = upper - lower
     # A variable that the rows pin down keeps some room, or its rows would lose their multipliers.
-    width = np.maximum(width, MARGIN * np.maximum(abs(lower), abs(upper)))
+    width = np.maximum(width, PRESOLVE.margin * np.maximum(abs(lower), abs(upper)))
     usable = np.isfinite(width) & (width > 0)
     width = np.where(usable, width, 0)
 
     def outward(own: Array, implied: Array) -> Array:
-        idle = usable & (own > implied + IDLE * width) & (np.isfinite(own) | close_open_sides)
-        return np.where(model.integer, implied, np.where(idle, implied + MARGIN * width, own))
+        idle = (
+            usable & (own > implied + PRESOLVE.idle * width) & (np.isfinite(own) | close_open_sides)
+        )
+        return np.where(
+            model.integer, implied, np.where(idle, implied + PRESOLVE.margin * width, own)
+        )
 
     return replace(model, lower=-outward(-model.lower, -lower), upper=outward(model.upper, upper))
 
@@ -107,9 +105,14 @@ def _tighten_coefficients(model: Model, columns: Box) -> Model:
     spans = np.where(integral, 0, abs(weight) * (columns[1] - columns[0])[column])
     with np.errstate(invalid="ignore"):  # rows without a side, or without a largest value
         excess = np.maximum(total(weight * top) - side, 0)
-        room = MARGIN * (excess + total(np.where(np.isinf(spans), 0, spans)))
+        room = PRESOLVE.margin * (excess + total(np.where(np.isinf(spans), 0, spans)))
         needed = (excess + room + ROUNDING * (total(abs(weight * top)) + abs(side)))[row]
-        shrunk = integral & one_sided[row] & (room[row] > 0) & (abs(weight) > WORTHWHILE * needed)
+        shrunk = (
+            integral
+            & one_sided[row]
+            & (room[row] > 0)
+            & (abs(weight) > PRESOLVE.worthwhile * needed)
+        )
     if not shrunk.any():
         return model
     new = np.where(shrunk, np.copysign(needed, matrix.data), matrix.data)

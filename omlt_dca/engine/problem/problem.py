@@ -7,12 +7,20 @@ import numpy as np
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.nonlinear import NonlinearBackend
-from omlt_dca.engine.problem.boxes import working_box
+from omlt_dca.engine.problem.boxes import typical_bounds, working_box
 from omlt_dca.engine.problem.implied_bounds import implied_box
 from omlt_dca.engine.problem.joint_network import is_dense, lift
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.ordering import Order, causal_order
-from omlt_dca.engine.problem.scaling import Units, drop_dead_neurons, scale
+from omlt_dca.engine.problem.scaling import (
+    ScaleHint,
+    Units,
+    drop_dead_neurons,
+    leave_out_far_sides,
+    scale,
+    within_horizon,
+)
+from omlt_dca.engine.problem.settings import SCALING
 from omlt_dca.network.bounds import interval_bounds
 from omlt_dca.network.graph import Array, Network
 
@@ -33,6 +41,8 @@ class Problem:
     working: tuple[Array, Array]  # finite, and typical
     unstable: Array  # a mask of the neurons whose sign the engine has to mind
     neuron_units: Array
+    narrowed: bool = False  # the working box ignores far bounds of the networks' inputs
+    relaxed: bool = False  # `model` leaves out far bounds or row sides
     subsolver: NonlinearBackend | None = None  # the user's, which then takes every sub-problem
 
     @cached_property
@@ -74,12 +84,20 @@ class Problem:
         return bool(self.model.signals.matrix.indptr[self.model.layout.objective.stop])
 
 
-def prepare(original: Model, start: Array, *, every_neuron: bool = False) -> Problem:
+def prepare(
+    original: Model, start: Array, hint: ScaleHint | None = None, *, every_neuron: bool = False
+) -> Problem:
     """`every_neuron` keeps the stable ones too, because the paper's iterates depend on them."""
-    order = causal_order(original)
+    hint, order = hint or ScaleHint(), causal_order(original)
     lower, upper = implied_box(original)
-    low, high, samples = working_box(original, order, lower, upper, start)
-    model, units = scale(original, low, high, samples)
+    least, most, narrowed = typical_bounds(original, lower, upper, hint)
+    trusted = np.full(len(lower), hint.wide and hint.reach is None)
+    low, high, samples = working_box(original, order, least, most, start, trusted)
+    scaled, units = scale(original, low, high, samples, hint.cost_unit)
+    model = scaled if hint.wide else leave_out_far_sides(scaled)
+    relaxed = model is not scaled
+    if hint.reach is not None:  # a penalty's slack must not be computed from its row
+        order = causal_order(model, least_pivot=1 / SCALING.heavy)
     if not every_neuron:
         # Stability is judged on the variables' own bounds, which elastic programs keep too.
         model, units = drop_dead_neurons(model, units, model.lower, model.upper)
@@ -91,6 +109,9 @@ def prepare(original: Model, start: Array, *, every_neuron: bool = False) -> Pro
         for source, place in network.neurons.items():
             unstable[place] = bounds[source][0] <= 0
     box = units.scaled(lower), units.scaled(upper)
+    box = box if hint.wide else within_horizon(*box)
     working = units.scaled(low), units.scaled(high)
     neuron_units = units.columns[neuron_columns]
-    return Problem(model, units, order, network, dense, box, working, unstable, neuron_units)
+    return Problem(
+        model, units, order, network, dense, box, working, unstable, neuron_units, narrowed, relaxed
+    )

@@ -1,18 +1,28 @@
 """Restate a model in units where everything has a spread near 1, and keep the way back."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from omlt_dca.engine.problem.model import Model, Placement
+from omlt_dca.engine.problem.settings import SCALING
 from omlt_dca.network.bounds import interval_bounds
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.edits import normalise, select, substitute_inputs
 from omlt_dca.network.graph import Array
 from omlt_dca.network.matrices import scale_columns, scale_rows, squared_row_norms
 
-# A box this narrow, as a share of its distance from 0, is a point and gives no unit.
-POINT = 1e-9
+
+@dataclass(frozen=True, eq=False)
+class ScaleHint:
+    """What earlier attempts at a model have shown about its scale, in the user's units."""
+
+    wide: bool = False  # far bounds matter, so they are kept and give the units
+    centre: Array = field(default_factory=lambda: np.zeros(0))  # a good point
+    reach: Array | None = None  # how far from it each variable matters: inf where that is unknown
+    cost_unit: float = np.inf  # at most
+    lifted: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # residuals of penalties
+    cutoff: float = np.inf  # a better objective is known
 
 
 @dataclass(frozen=True)
@@ -39,13 +49,17 @@ class Units:
         return float(self.cost_shift + self.cost * cost)
 
 
-def scale(model: Model, low: Array, high: Array, samples: Array) -> tuple[Model, Units]:
+def scale(
+    model: Model, low: Array, high: Array, samples: Array, most_cost_unit: float
+) -> tuple[Model, Units]:
     """Map the working box [low, high] to [0, 1]. Integer variables keep their steps."""
     size = np.maximum(abs(low), abs(high))
-    point = high - low <= POINT * size
+    point = high - low <= SCALING.point * size
     unit = np.where(point, np.where(size > 0, size, 1), high - low)
     unit[model.integer] = 1
     shift = np.where(model.integer, np.floor(low), low)
+    # A far shift would round away the steps of an integer near 0.
+    shift = np.where(model.integer & (low < -SCALING.horizon), np.floor(high.clip(max=0)), shift)
     # A fixed variable moves nothing, so it must not count towards the size of what reads it.
     moving = np.where(model.lower < model.upper, unit, 0)
     samples = (samples - shift[:, None]) / unit[:, None]
@@ -64,10 +78,15 @@ def scale(model: Model, low: Array, high: Array, samples: Array) -> tuple[Model,
     norms = np.sqrt(squared_row_norms(matrix))
     residuals, rows = model.layout.residuals, model.layout.rows
     cost_unit = float(norms[0] + np.linalg.norm(norms[residuals]) ** 2 / max(model.n_residuals, 1))
-    cost_unit = cost_unit or 1.0
+    cost_unit = min(cost_unit or 1.0, most_cost_unit)
+    if model.integer.any():  # a big-M says nothing of how finely its row is to be kept
+        continuous = np.r_[~model.integer, np.ones(model.n_columns - len(shift), dtype=bool)]
+        rest = np.sqrt((matrix * matrix) @ continuous)
+        norms = np.where(rest > 0, np.minimum(norms, SCALING.heavy * rest), norms)
     constant_size = abs(model.rows.matrix[:, : len(shift)]) @ abs(shift) + abs(model.rows.offset)
     row_units = np.where(norms[rows] > 0, norms[rows], np.where(constant_size, constant_size, 1))
-    row_units = np.maximum(row_units, POINT * constant_size)  # or rounding would look like a miss
+    # With a smaller unit, rounding would look like a miss.
+    row_units = np.maximum(row_units, SCALING.point * constant_size)
     divisor = np.concatenate([[cost_unit], np.full(model.n_residuals, cost_unit**0.5), row_units])
     # Constants cancel against the rows' bounds before any division rounds them.
     floor, ceiling = ((s - offset[rows]) / row_units for s in (model.row_lower, model.row_upper))
@@ -84,6 +103,28 @@ def scale(model: Model, low: Array, high: Array, samples: Array) -> tuple[Model,
     )
     columns = np.concatenate([unit, *layer_units])
     return scaled, Units(shift, columns, cost_unit, cost_shift, row_units)
+
+
+def leave_out_far_sides(model: Model) -> Model:
+    """The scaled model without the bounds and row sides beyond the horizon: itself, if none is."""
+    steps = np.zeros(model.n_columns)
+    steps[: model.n_variables] = model.integer
+    row_horizon = SCALING.horizon * (1 + abs(model.rows.matrix) @ steps)
+    old = model.lower, model.upper, model.row_lower, model.row_upper
+    new = *within_horizon(*old[:2]), *within_horizon(*old[2:], row_horizon)
+    if all(map(np.array_equal, old, new)):
+        return model
+    return replace(model, lower=new[0], upper=new[1], row_lower=new[2], row_upper=new[3])
+
+
+def within_horizon(
+    lower: Array, upper: Array, horizon: Array | float = SCALING.horizon
+) -> tuple[Array, Array]:
+    fixed = lower == upper
+    return (
+        np.where((lower < -horizon) & ~fixed, -np.inf, lower),
+        np.where((upper > horizon) & ~fixed, np.inf, upper),
+    )
 
 
 def drop_dead_neurons(

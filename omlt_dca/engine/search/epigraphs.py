@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.problem.settings import SCALING
 from omlt_dca.engine.search.settings import GRADIENT
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
@@ -27,6 +28,10 @@ class Epigraphs:
 
         chosen = np.isin(np.arange(n), entries.col) & (cost != 0) & ~model.integer
         chosen[entries.col[np.isinf(side) | np.isfinite(other)]] = False
+        # A penalty's slack hardly shows in its rows, which are best kept as rows.
+        chosen[entries.col[abs(cost[entries.col]) > SCALING.other_scale * abs(entries.data)]] = (
+            False
+        )
         chosen[model.residuals.matrix[:, :n].indices] = False
         for placement in model.placements:
             chosen[placement.inputs] = False

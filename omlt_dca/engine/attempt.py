@@ -1,0 +1,167 @@
+"""One attempt at a model: presolve it, scale it, search, and prove if that was asked for.
+
+Most models need one attempt. Another follows if the incumbent shows that the units were wrong.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.local.convex_model import solve_without_networks
+from omlt_dca.engine.local.host_rows import reject_contradictions
+from omlt_dca.engine.local.paper import solve_as_published
+from omlt_dca.engine.options import Options
+from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.problem.presolve import presolve
+from omlt_dca.engine.problem.problem import Problem, prepare
+from omlt_dca.engine.problem.rescaling import better_scale, lift_residuals
+from omlt_dca.engine.problem.scaling import ScaleHint
+from omlt_dca.engine.problem.settings import SCALING
+from omlt_dca.engine.problem.verification import Verifier
+from omlt_dca.engine.proof.stages import prove, settle_feasibility
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import Candidate, Event, Grade
+from omlt_dca.engine.runtime.incumbents import Answer, IncumbentPool
+from omlt_dca.engine.runtime.limits import Reason, Stop
+from omlt_dca.engine.search.multistart import search
+from omlt_dca.network.graph import Array
+
+
+class _WrongScale(Stop):
+    """Ends an attempt early, since another in better units is to follow."""
+
+    def __init__(self) -> None:
+        super().__init__(Reason.FINISHED)
+
+
+class Attempt:
+    """`start` is in the user's units. With `may_abort`, it ends once its units prove wrong."""
+
+    def __init__(
+        self, model: Model, start: Array, options: Options, hint: ScaleHint, may_abort: bool
+    ) -> None:
+        self.model, self.options, self.hint, self.may_abort = model, options, hint, may_abort
+        presolved = presolve(lift_residuals(model, hint.lifted), hint.cutoff)
+        if len(hint.lifted):
+            start = np.r_[start, model.residuals(model.columns(start))[hint.lifted]]
+        paper = options.method == "paper"
+        problem = prepare(presolved, start, hint, every_neuron=paper)
+        self.problem = replace(problem, subsolver=options.subsolver)
+        self.start = self.problem.units.scaled(start)
+        self.verifier = Verifier(model, presolved, self.problem)
+        self.pool = IncumbentPool(self.verifier)
+        self.stop = Stop(Reason.FINISHED)
+        self.events: list[Event] = []
+        self._judged: tuple[Answer | None, ScaleHint | None] = None, None
+
+    def run(self, context: Context) -> None:
+        try:
+            _run_stages(self.problem, self.options, self.start, context, self.pool)
+        except Stop as early:
+            self.stop = early.with_traceback(None)
+        except KeyboardInterrupt:
+            self.stop = Stop(Reason.INTERRUPTED)
+
+    def consider(self, candidate: Candidate) -> None:
+        """Offer a point to the pool. The end of a descent is a fair place to judge the units."""
+        self.pool.consider(candidate)
+        if not self.may_abort or candidate.grade is Grade.FEASIBLE:
+            return
+        judged = self._evidence()
+        if judged and judged.candidate is candidate and (self.rescaled() or self.out_of_range):
+            raise _WrongScale
+
+    @property
+    def aborted(self) -> bool:
+        return isinstance(self.stop, _WrongScale)
+
+    @property
+    def verdict(self) -> bool:
+        """Whether it has shown that the model itself is infeasible or unbounded."""
+        if self.stop.reason is Reason.UNBOUNDED:
+            return not self.problem.relaxed
+        # Units that were narrowed around some point are unfit for a claim about all the others.
+        trusted = self.hint.reach is None and self.pool.best is None
+        return self.stop.reason is Reason.INFEASIBLE and trusted
+
+    @property
+    def objective(self) -> float:
+        """The least that it has reached."""
+        if self.verdict and self.stop.reason is Reason.UNBOUNDED:
+            return -np.inf
+        return self.pool.best.objective if self.pool.best else np.inf
+
+    @property
+    def out_of_range(self) -> bool:
+        """Whether bounds that were taken for far have turned out to matter."""
+        if self.hint.wide or not (self.problem.relaxed or self.problem.narrowed):
+            return False
+        judged = self._evidence()
+        far = judged is not None and abs(judged.candidate.z).max(initial=0) > SCALING.horizon / 2
+        return far or self.stop.reason is Reason.UNBOUNDED
+
+    def rescaled(self) -> ScaleHint | None:
+        """The hint for another attempt, if the units are wrong where the search has led."""
+        model, problem, judged = self.model, self.problem, self._evidence()
+        if judged is None:
+            origin = problem.clip(problem.units.scaled(np.zeros(len(self.start))))
+            hint = better_scale(model, problem, self.hint, origin, failed=True)
+            return hint and replace(hint, cost_unit=self.hint.cost_unit, lifted=self.hint.lifted)
+        if judged is not self._judged[0]:
+            failed = judged is not self.pool.best
+            hint = better_scale(model, problem, self.hint, judged.candidate.z, failed=failed)
+            self._judged = judged, hint
+        if (hint := self._judged[1]) and self.pool.best:
+            return replace(hint, cutoff=self.pool.best.objective + SCALING.cutoff * hint.cost_unit)
+        return hint
+
+    def answers(self) -> list[Answer]:
+        """The best point, then the other minima. In wrong units a certificate means nothing."""
+        answers = [found for found in self.pool.answers() if found.objective <= self.hint.cutoff]
+        if self._sound():
+            return answers
+        return [
+            Answer(Candidate(a.candidate.z, a.candidate.cost), a.z, a.objective, a.violation)
+            for a in answers[:1]
+        ]
+
+    def proof(self) -> tuple[float, bool]:
+        """The proven bound on the objective, and whether it closes the gap in the user's units."""
+        pool, units = self.pool, self.problem.units
+        if pool.best is None or not self._sound():
+            return (units.objective(pool.bound) if pool.best is None else -np.inf), False
+        objective = pool.best.objective
+        bound = objective if pool.bound >= pool.cost else units.objective(pool.bound)
+        allowed = tolerances.allowed_gap(objective, self.options.rel_gap, units.cost)
+        return bound, pool.gap_closed and objective - bound <= allowed
+
+    def _sound(self) -> bool:
+        best = self.pool.best
+        if best is self._evidence():
+            return best is None or self.rescaled() is None
+        return not (best and better_scale(self.model, self.problem, self.hint, best.candidate.z))
+
+    def _evidence(self) -> Answer | None:
+        """The best point, or a clearly better one that failed the check in the user's units."""
+        best, rejected = self.pool.best, self.verifier.rejected
+        if rejected and rejected.candidate.cost < self.pool.cost - tolerances.RESIDUAL:
+            return rejected
+        return best
+
+
+def _run_stages(
+    problem: Problem, options: Options, start: Array, context: Context, pool: IncumbentPool
+) -> None:
+    context.limits.check()
+    with context.log.phase("prepare"):
+        reject_contradictions(problem, context)
+    method = solve_as_published if options.method == "paper" else search
+    if not problem.model.placements:
+        solve_without_networks(problem, context, pool)
+    elif options.rel_gap is not None:
+        prove(problem, options, start, context, pool, method)
+    else:
+        method(problem, options, start, context, pool)
+        if pool.best is None and method is search:
+            settle_feasibility(problem, context, pool)
