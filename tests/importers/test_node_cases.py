@@ -13,13 +13,14 @@ from onnx.backend.test.case import model as model_cases
 from onnx.backend.test.case import node as node_cases
 
 from omlt_dca.importers.agreement import ROUNDOFF
+from omlt_dca.importers.onnx.expansion import EXPANDED
 from omlt_dca.importers.onnx.graph import operator_name
 from omlt_dca.importers.onnx.inputs import FLOAT_TYPES
 from omlt_dca.importers.onnx.operators.catalogue import OPERATORS
 from omlt_dca.importers.onnx.reader import load_onnx
 from tests.importers.graphs import run
 
-CLAIMED = {*OPERATORS, "Loop", "Scan"}
+CLAIMED = {*OPERATORS, *EXPANDED, "Loop", "Scan"}
 FAR = 700  # stands for infinity, which no bound can be; exp(-FAR) is all but zero
 
 # Each is listed in docs/networks.md: a pattern of case names, and what our message says.
@@ -28,6 +29,8 @@ REFUSED = {
     r"with_argmax": "side result",
     r"test_cast(like)?_.*_to_.*(INT|FLOAT[468]|BOOL|STRING)": "step function",
     r"test_(greater|less)": "is a comparison",
+    r"test_(sign|shrink_hard|thresholdedrelu)": "has a step",
+    r"attention.*qk_matmul_bias.*causal": "infinity",  # the masked scores are an output
     r"test_resize.*(cubic|antialias|not_larger|not_smaller|crop)": "not supported",
     r"test_scatter.*(mul|max|min|mean)": "reduction",
     r"test_reduce_(max|min|log_sum_exp)_empty_set": "no elements",
@@ -39,6 +42,9 @@ AGAINST_ONNXRUNTIME = (
     "test_averagepool_3d_dilations_large_count_include_pad_is_1_ceil_mode_is_True",
     # Before onnx 1.24, this one disagrees with onnxruntime too.
     "test_resize_downsample_scales_linear_align_corners",
+    # These feed values that no variable can take, and we put finite ones in their place.
+    "test_isinf",
+    "test_isnan",
 )
 
 
@@ -106,19 +112,20 @@ def test_node_case(case):
     found = load_onnx(model, lower=point, upper=point).network.forward(point)
     outputs = [t for each in outputs for t in (each if isinstance(each, list) else [each])]
     expected = np.concatenate([_array(output).astype(float).ravel() for output in outputs])
-    if case.name in AGAINST_ONNXRUNTIME:
+    if case.name.startswith(AGAINST_ONNXRUNTIME):
         expected = run(model, point[:, None])[:, 0]
     finite = np.isfinite(expected)
     # The cases round to their own types and we don't, and we work with differences of inputs.
     types = {info.type.tensor_type.elem_type for info in model.graph.output} & set(FLOAT_TYPES)
-    rtol = max([case.rtol, *(2 * ROUNDOFF[FLOAT_TYPES[kind]] for kind in types)])
+    roundings = 4 if model.graph.node[0].op_type in EXPANDED else 2  # those round at each step
+    rtol = max([case.rtol, *(roundings * ROUNDOFF[FLOAT_TYPES[kind]] for kind in types)])
     atol = max(case.atol, 2 * ROUNDOFF["float64"] * np.abs(point).max())
     np.testing.assert_allclose(found[finite], expected[finite], rtol=rtol, atol=atol)
 
 
 def test_every_claimed_operator_has_a_case():
     covered = {operator_name(node) for case in CASES for node in case.model.graph.node}
-    without_cases = {"Constant", "Trilu"} | {  # the cases of Trilu are all on integers
+    without_cases = {"Constant", "Equal", "Trilu"} | {  # the last two have cases only on integers
         f"ai.onnx.ml.{n}" for n in ("Scaler", "Imputer", "LinearRegressor")
     }
     newer_than_onnx = {name for name in OPERATORS if "." not in name and not onnx.defs.has(name)}

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import onnx
 
+from omlt_dca.importers.onnx.operators.rule import Comparison, Jump
 from omlt_dca.importers.onnx.order import needed_nodes, reads
 from omlt_dca.importers.tracing.tensor import Tensor, Value
 
@@ -40,6 +41,15 @@ def cut_advice(
             if activated or any(map(_is_trained, needed_nodes(nodes, [cut], given))):
                 return f" To load the network without this step, pass outputs=['{cut}']."
     return ""
+
+
+def first_step(
+    name: str, nodes: Sequence[onnx.NodeProto], scope: Mapping[str, Value]
+) -> onnx.NodeProto:
+    """The earliest node that gives a step on the way to the tensor `name`."""
+    stepped = [node for node in nodes if isinstance(scope[node.output[0]], Comparison | Jump)]
+    made = {node.output[0] for node in stepped}
+    return needed_nodes(stepped, [name], scope.keys() - made)[0]
 
 
 def _is_trained(node: onnx.NodeProto) -> bool:

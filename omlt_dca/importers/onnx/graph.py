@@ -9,12 +9,14 @@ from typing import Any
 import onnx
 
 from omlt_dca.importers.assembly import refusing
-from omlt_dca.importers.onnx.advice import cut_advice
+from omlt_dca.importers.onnx.advice import cut_advice, first_step
+from omlt_dca.importers.onnx.case_analysis import passes_steps, without_steps
 from omlt_dca.importers.onnx.constants import attribute_value, folded, stored_constants
 from omlt_dca.importers.onnx.control_flow import control_rule
+from omlt_dca.importers.onnx.expansion import EXPANDED, definition
 from omlt_dca.importers.onnx.file import domain_of, opsets
 from omlt_dca.importers.onnx.operators.catalogue import OPERATORS
-from omlt_dca.importers.onnx.operators.rule import Comparison, Node, Rule
+from omlt_dca.importers.onnx.operators.rule import Comparison, Jump, Node, Rule
 from omlt_dca.importers.onnx.order import needed_nodes, outer_names
 from omlt_dca.importers.tracing.tensor import Tensor, Value
 
@@ -44,33 +46,44 @@ class Interpreter:
         if self.depth > MAX_NESTING:
             raise RecursionError
         ordered = needed_nodes(nodes, wanted, scope)
-        for node in ordered:
+        for number, node in enumerate(ordered):
             try:
                 with refusing(describe(node)):
-                    results = self._outputs(self._resolved(node), scope)
+                    results = self._outputs(node, scope)
+                    if results and isinstance(results[0], Jump):
+                        tensor = without_steps(ordered[: number + 1], scope, self._outputs)
+                        results = [tensor or Jump(results[0].origin or describe(node))]
             except ValueError as error:
                 advice = "" if self.depth else cut_advice(node, ordered, scope)
                 raise ValueError(f"{error}{advice}") from None
             scope.update(zip(node.output, results, strict=False))
             scope.update(dict.fromkeys(node.output[len(results) :]))
+        for name in wanted if not self.depth else ():
+            if isinstance(scope[name], Jump):
+                advice = cut_advice(first_step(name, ordered, scope), ordered, scope)
+                raise ValueError(f"output '{name}' {scope[name].refusal}.{advice}")
         return [_computed(scope, name) for name in wanted]
 
     def _outputs(self, node: onnx.NodeProto, scope: Scope) -> Sequence[Value]:
+        node = self._resolved(node)
         inputs = [_computed(scope, name) if name else None for name in node.input]
         name, version = operator_name(node), self.opsets.get(domain_of(node), 1)
         if function := self.functions.get((domain_of(node), node.op_type, node.overload)):
             return self._call(function, node, inputs)
         operator, control = OPERATORS.get(name), control_rule(name, version)
+        steps = [value for value in inputs if isinstance(value, Comparison | Jump)]
+        if steps and not (name == "Where" and _only_condition_steps(inputs)) and not control:
+            return [_passed_on(node, steps)]
         variable = any(isinstance(value, Tensor | tuple) for value in inputs)
         if not variable and not control and not (operator and operator.takes_constants):
             return folded(node, inputs, self.opsets)
         attributes = {attribute.name: attribute_value(attribute) for attribute in node.attribute}
         if control:
             return _fitted(control, partial(self._subgraph, scope), attributes, *inputs)
+        if name in EXPANDED:
+            return self._call(definition(node, inputs, version), node, inputs)
         if operator is None:
             raise ValueError("this operator is not supported. See the list in docs/networks.md")
-        if name != "Where" and any(isinstance(value, Comparison) for value in inputs):
-            raise ValueError("it makes a step from a comparison, and steps are not supported")
         context = Node(attributes, version, len(node.output), self.float_types)
         return _fitted(operator.rule, context, *inputs)
 
@@ -98,7 +111,9 @@ class Interpreter:
         scope = dict(zip(function.input, inputs, strict=False))
         absent = {name for name in function.input if scope.get(name) is None}
         nodes = [_without(each, absent) for each in function.node] if absent else function.node
-        return inner.run(nodes, scope, function.output[: len(node.output)])
+        wanted = [own for own, name in zip(function.output, node.output, strict=False) if name]
+        results = iter(inner.run(nodes, scope, wanted))
+        return [next(results, None) if name else None for name in node.output]
 
     def _subgraph(
         self, scope: Scope, graph: onnx.GraphProto, inputs: Sequence[Value]
@@ -113,6 +128,18 @@ class Interpreter:
         inner = replace(self, depth=self.depth + 1)
         wanted = [output.name for output in graph.output]
         return inner.run(graph.node, outer | stored_constants(graph) | given, wanted)
+
+
+def _only_condition_steps(inputs: Sequence[Value]) -> bool:
+    kinds = [type(value) for value in inputs if isinstance(value, Comparison | Jump)]
+    return kinds == [Comparison] and isinstance(inputs[0], Comparison)
+
+
+def _passed_on(node: onnx.NodeProto, steps: Sequence[Comparison | Jump]) -> Jump:
+    jump = next((step for step in steps if isinstance(step, Jump)), Jump())
+    if not passes_steps(node):
+        raise ValueError(f"its input {jump.refusal}")
+    return jump
 
 
 def _fitted(rule: Rule, *arguments: Any) -> list[Value]:

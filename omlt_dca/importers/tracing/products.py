@@ -43,7 +43,9 @@ def _whole_layer(x: "Tensor") -> _WholeLayer | None:
     if len(x.terms) != 1 or x.bias.any():
         return None
     ((source, matrix),) = x.terms.items()
-    if source == 0 or not sparse.issparse(matrix) or matrix.shape != (x.size, x.size):
+    if source == 0 or not x.builder.layers[source - 1].terms:  # inputs are no layer
+        return None
+    if not sparse.issparse(matrix) or matrix.shape != (x.size, x.size):
         return None
     if (row_counts(matrix) != 1).any() or len(np.unique(matrix.indices)) < x.size:
         return None

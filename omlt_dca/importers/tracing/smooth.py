@@ -1,14 +1,30 @@
 """Smooth functions of tensors, composed of element-wise activations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from omlt_dca.importers.tracing import linear, piecewise
-from omlt_dca.importers.tracing.layout import groups, placed
+from omlt_dca.importers.tracing.layout import groups, padded, parts, placed
+from omlt_dca.importers.tracing.masks import is_masked
 from omlt_dca.importers.tracing.tensor import Tensor, Value, finite
 
 SELU_ALPHA, SELU_GAMMA = 1.6732632423543772, 1.0507009873554805
+
+# The curves that are no activation of their own.
+COMPOSED: dict[str, Callable[[Tensor], Tensor]] = {
+    "tan": lambda x: x.activate("sin") / x.activate("cos"),
+    "acos": lambda x: np.pi / 2 - x.activate("asin"),
+    "sinh": lambda x: (x.activate("expm1") - (-x).activate("expm1")) / 2,
+    "cosh": lambda x: (x.activate("exp") + (-x).activate("exp")) / 2,
+    "acosh": lambda x: (x * x - 1).activate("sqrt").activate("asinh"),
+    "atanh": lambda x: (x.activate("log1p") - (-x).activate("log1p")) / 2,
+}
+
+
+def curve(name: str, x: Tensor) -> Tensor:
+    """A function by its usual name in lower case."""
+    return COMPOSED[name](x) if name in COMPOSED else x.activate(name)
 
 
 def elu(x: Tensor, alpha: float = 1.0) -> Tensor:
@@ -41,7 +57,36 @@ def log_softmax(x: Tensor, axes: Sequence[int]) -> Tensor:
 
 
 def softmax(x: Tensor, axes: Sequence[int]) -> Tensor:
-    return log_softmax(x, axes).activate("exp")
+    """Masked scores get no neurons, and a weight of 0."""
+    members, hidden = groups(x, axes), is_masked(x)
+    if not hidden.any():
+        return log_softmax(x, axes).activate("exp")
+    shown = ~hidden.reshape(x.shape)
+    live = ~hidden[members].all(axis=-1)
+    rivals = np.where(hidden[members], -1, members)[live]
+    totals = placed(piecewise.tournament(x, rivals, "softplus"), live).broadcast_to(x.shape)
+    kept = x.positions()[shown]
+    return placed((x.take(kept) - totals.take(kept)).activate("exp"), shown)
+
+
+def product(x: Tensor, axes: Sequence[int]) -> Tensor:
+    """Over `axes`, which stay with length 1. By pairs, so that it takes few layers."""
+    factors = x.take(groups(x, axes))
+    while factors.shape[-1] != 1:
+        missing = factors.shape[-1] % 2 if factors.shape[-1] else 2
+        factors = padded(factors, [(0, 0)] * x.ndim + [(0, missing)], "constant", 1.0)
+        left, right = parts(factors, [factors.shape[-1] // 2] * 2, -1)
+        factors = left * right
+    return factors.reshape(factors.shape[:-1])
+
+
+def normalized(x: Tensor, axes: Sequence[int], order: int, epsilon: float) -> Tensor:
+    """x / max(norm, epsilon), in the 1-norm or the 2-norm."""
+    if order not in (1, 2):
+        raise ValueError(f"the {order}-norm is not supported. Use the 1-norm or the 2-norm")
+    total = linear.total(x * x if order == 2 else piecewise.absolute(x), axes)
+    total = piecewise.maximum([total, np.array(epsilon**order)]) if epsilon else total
+    return x / (total.activate("sqrt") if order == 2 else total)
 
 
 def unit_mean_square(x: Tensor, axes: Sequence[int], epsilon: float) -> Tensor:

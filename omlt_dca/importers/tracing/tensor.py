@@ -33,6 +33,8 @@ FILL_FACTOR = 2
 MAX_SOURCES = 4
 # Below this many entries, one more layer costs more to evaluate than any fill does.
 NEGLIGIBLE_FILL = 4096
+# Any larger comes from a mask's stand-in for infinity, and no softmax has absorbed it.
+LARGEST_BIAS = 1e200
 
 
 class Builder:
@@ -59,7 +61,8 @@ class Builder:
         self._products += sum(matrix.size for matrix in tensor.terms.values())
         check_products([self._products])
         entries = (part for m in tensor.terms.values() for part in matrices.weights(m))
-        if not all(np.isfinite(part).all() for part in (tensor.bias, *entries)):
+        finite_weights = all(np.isfinite(part).all() for part in entries)
+        if not finite_weights or not (abs(tensor.bias) < LARGEST_BIAS).all():
             raise ValueError("the weights overflow to infinity or NaN. Rescale the network")
         terms = tuple(sorted(tensor.terms.items()))
         self.layers.append(Layer(terms, tensor.bias, activation, operands))

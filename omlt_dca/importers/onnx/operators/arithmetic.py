@@ -12,11 +12,12 @@ from omlt_dca.importers.onnx.operators.rule import Node, Rule, Rules, integers
 from omlt_dca.importers.tracing import linear
 from omlt_dca.importers.tracing.layout import rearranged, transposed
 from omlt_dca.importers.tracing.limits import check_weights
+from omlt_dca.importers.tracing.masks import as_finite
 from omlt_dca.importers.tracing.tensor import Tensor, Value, exact, finite
 
 rules = Rules("affine")
 
-rules("Add")(lambda node, a, b: a + b)
+rules("Add")(lambda node, a, b: as_finite(a) + as_finite(b))
 rules("Sub")(lambda node, a, b: a - b)
 rules("Mul")(lambda node, a, b: a * b)
 rules("Div")(lambda node, a, b: a / b)

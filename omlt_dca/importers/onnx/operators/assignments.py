@@ -3,12 +3,16 @@
 PyTorch writes an assignment to a slice this way, and a sum over a graph's edges.
 """
 
+import math
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
-from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant
+from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant, integers
 from omlt_dca.importers.onnx.operators.selections import element_index
 from omlt_dca.importers.tracing.layout import assembled
+from omlt_dca.importers.tracing.limits import check_elements
 from omlt_dca.importers.tracing.tensor import Tensor, Value, builder_of
 from omlt_dca.network.graph import Array
 
@@ -24,6 +28,30 @@ def scatter_nd(node: Node, x: Value, indices: Value, updates: Value) -> Value:
 @rules("Scatter")
 def scatter_elements(node: Node, x: Value, indices: Value, updates: Value) -> Value:
     return _scattered(node, x, element_index(node, indices), updates)
+
+
+@rules("Col2Im")
+def columns_to_image(node: Node, x: Tensor, image: Value, block: Value) -> Tensor:
+    """Add up the blocks (batch, channels * block, places) where they lie in the image."""
+    lengths, window = integers(image), integers(block)
+    rank, channels = len(lengths), x.shape[1] // math.prod(window)
+    shape = (x.shape[0], channels, *lengths)
+    check_elements(shape)
+    pads = np.reshape(node.get("pads", [0] * 2 * rank), (2, rank)).T
+    check_elements([*shape[:2], *(pads.sum(axis=1) + lengths)])
+    canvas = np.pad(
+        np.arange(math.prod(shape)).reshape(shape), [(0, 0), (0, 0), *pads], constant_values=-1
+    )
+    dilations, strides = (node.get(name, [1] * rank) for name in ("dilations", "strides"))
+    spans = [(n - 1) * dilation + 1 for n, dilation in zip(window, dilations, strict=True)]
+    views = sliding_window_view(canvas, spans, tuple(range(2, 2 + rank)))
+    views = views[(..., *(slice(None, None, step) for step in (*strides, *dilations)))]
+    targets = np.moveaxis(views, range(-rank, 0), range(2, 2 + rank)).reshape(x.size)
+    inside = np.flatnonzero(targets >= 0)
+    sums = sparse.csr_array(
+        (np.ones(len(inside)), (targets[inside], inside)), (math.prod(shape), x.size)
+    )
+    return x.mapped(sums).reshape(shape)
 
 
 @rules("Trilu")

@@ -9,18 +9,23 @@ from numpy.lib.array_utils import normalize_axis_index
 from omlt_dca.importers.onnx.operators.arithmetic import by_channel, reduction
 from omlt_dca.importers.onnx.operators.rule import Node, Rule, Rules
 from omlt_dca.importers.tracing import linear, smooth
+from omlt_dca.importers.tracing.limits import check_weights
 from omlt_dca.importers.tracing.tensor import Tensor, Value
 
 rules = Rules("smooth")
 
+_LEAST_NORM = 1e-12
+
 
 def _activation(name: str) -> Rule:
-    return lambda node, x: x.activate(name)
+    return lambda node, x: smooth.curve(name, x)
 
 
 for _name in ("Sigmoid", "Tanh", "Softplus", "Softsign", "Mish", "Erf", "Exp", "Log", "Sqrt"):
     rules(_name)(_activation(_name.lower()))
-for _name in ("Reciprocal", "Sin", "Cos", "Expm1", "Log1p"):
+for _name in ("Reciprocal", "Sin", "Cos", "Tan", "Expm1", "Log1p", "Sinh", "Cosh"):
+    rules(_name)(_activation(_name.lower()))
+for _name in ("Asin", "Acos", "Atan", "Asinh", "Acosh", "Atanh"):
     rules(_name)(_activation(_name.lower()))
 
 rules("Pow")(lambda node, base, exponent: smooth.power(base, exponent))
@@ -29,6 +34,7 @@ rules("Celu")(lambda node, x: smooth.celu(x, node.get("alpha", 1.0)))
 rules("Selu")(lambda node, x: smooth.selu(x, **node.attributes))
 rules("HardSwish")(lambda node, x: smooth.hard_swish(x))
 rules("ReduceLogSumExp")(reduction(smooth.log_sum_exp))
+rules("ReduceProd")(reduction(smooth.product))
 rules("ReduceSumSquare")(reduction(lambda x, axes: linear.total(x * x, axes)))
 rules("ReduceL2")(reduction(lambda x, axes: linear.total(x * x, axes).activate("sqrt")))
 rules("Softmax")(lambda node, x: smooth.softmax(x, _softmax_axes(node, x)))
@@ -83,6 +89,22 @@ def group_normalization(node: Node, x: Tensor, scale: Value, bias: Value) -> Ten
     # Opset 18 has a scale for each group, and opset 21 one for each channel.
     unit = unit.reshape((x.shape[0], math.prod(scale.shape), -1))
     return (unit * by_channel(scale, unit) + by_channel(bias, unit)).reshape(x.shape)
+
+
+@rules("LpNormalization")
+def lp_normalization(node: Node, x: Tensor) -> Tensor:
+    """ONNX maps a vector of zeros to itself, and so does dividing by a floor."""
+    return smooth.normalized(x, [node.get("axis", -1)], node.get("p", 2), _LEAST_NORM)
+
+
+@rules("LRN")
+def local_response_normalization(node: Node, x: Tensor) -> Tensor:
+    size, channels = node.attributes["size"], x.shape[1]
+    check_weights([channels, channels])
+    window = np.tri(channels, k=size // 2) - np.tri(channels, k=-((size + 1) // 2))
+    squares = linear.einsum("bc...,dc->bd...", [x * x, window])
+    base = squares * (node.get("alpha", np.float32(1e-4)) / size) + node.get("bias", 1.0)
+    return x * (base.activate("log") * -node.get("beta", 0.75)).activate("exp")
 
 
 def _epsilon(node: Node) -> float:

@@ -4,10 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.importers.onnx.operators.arithmetic import reduction
-from omlt_dca.importers.onnx.operators.rule import Comparison, Node, Rules
+from omlt_dca.importers.onnx.operators.rule import Comparison, Jump, Node, Rules
 from omlt_dca.importers.tracing import linear, piecewise
 from omlt_dca.importers.tracing.layout import assembled, groups
 from omlt_dca.importers.tracing.limits import check_elements
+from omlt_dca.importers.tracing.masks import as_finite
 from omlt_dca.importers.tracing.tensor import Tensor, Value
 from omlt_dca.network.graph import Array
 
@@ -28,6 +29,11 @@ rules("Greater")(lambda node, a, b: Comparison(a - b))
 rules("GreaterOrEqual")(lambda node, a, b: Comparison(a - b))
 rules("Less")(lambda node, a, b: Comparison(b - a))
 rules("LessOrEqual")(lambda node, a, b: Comparison(b - a))
+rules("Equal")(lambda node, a, b: Jump())
+rules("Sign")(lambda node, x: Jump())
+# Where a network is defined at all, its values are finite.
+rules("IsNaN")(lambda node, x: np.zeros(x.shape, bool))
+rules("IsInf")(lambda node, x: np.zeros(x.shape, bool))
 
 
 @rules("PRelu")
@@ -50,20 +56,24 @@ def hard_sigmoid(node: Node, x: Tensor) -> Tensor:
 
 
 @rules("Where")
-def where(node: Node, condition: Value, if_true: Value, if_false: Value) -> Tensor:
+def where(node: Node, condition: Value, if_true: Value, if_false: Value) -> Tensor | Jump:
     """A fixed mask, or a comparison at whose boundary the two sides meet, as in a leaky ReLU."""
     if not isinstance(condition, Comparison):
         check_elements(np.broadcast_shapes(condition.shape, if_true.shape, if_false.shape))
-        return assembled([if_true, if_false], lambda sides: np.where(condition, *sides))
+        return assembled(
+            [as_finite(if_true), as_finite(if_false)], lambda sides: np.where(condition, *sides)
+        )
     margin = condition.margin
     gap = margin.builder.lift(if_true) - if_false
     shape = np.broadcast_shapes(margin.shape, gap.shape)
     slope = _ratio(gap.broadcast_to(shape), margin.broadcast_to(shape))
+    if slope is None:
+        return Jump()
     return piecewise.relu(margin) * slope.reshape(shape) + if_false
 
 
-def _ratio(gap: Tensor, margin: Tensor) -> Array:
-    """The constants c for which ``gap = c * margin``."""
+def _ratio(gap: Tensor, margin: Tensor) -> Array | None:
+    """The constants c for which ``gap = c * margin``, if there are any."""
     widths = {s: matrix.shape[1] for s, matrix in (gap.terms | margin.terms).items()}
     top, bottom = (
         sparse.hstack(
@@ -76,8 +86,5 @@ def _ratio(gap: Tensor, margin: Tensor) -> Array:
     ratio = (top * bottom).sum(axis=1) / np.where(norms > 0, norms, np.nan)
     misfit = abs(top - sparse.diags_array(ratio) @ bottom).sum(axis=1)
     if not np.all(misfit <= CONTINUITY_TOLERANCE * abs(top).sum(axis=1)) or np.isnan(ratio).any():
-        raise ValueError(
-            "its two sides are not linear pieces that meet where the condition changes. "
-            "Write it with Relu, Max, Min or Clip"
-        )
+        return None
     return ratio

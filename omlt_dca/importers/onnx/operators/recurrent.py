@@ -146,6 +146,11 @@ def _outputs(
     if batch_first:
         x, *initial = (v if v is None else transposed(v, [1, 0, 2]) for v in (x, *initial))
     steps, batch, _ = x.shape
+    if any(v is not None and v.shape != (len(cells), batch, units) for v in initial):
+        raise ValueError(
+            "its initial state does not fit its weights, as when PyTorch exports an LSTM with "
+            "proj_size. Export the cell's steps one by one"
+        )
     mask = None if lengths is None else np.arange(steps)[:, None] < constant(lengths)
     runs = []
     for k, (cell, backwards) in enumerate(zip(cells, _directions(node), strict=True)):

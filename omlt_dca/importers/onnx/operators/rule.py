@@ -32,6 +32,19 @@ class Comparison(NamedTuple):
     margin: Tensor
 
 
+class Jump(NamedTuple):
+    """A value that changes in a step. It can be used only if a later node cancels the step."""
+
+    origin: str = ""  # the node that made the step
+
+    @property
+    def refusal(self) -> str:
+        return (
+            f"has a step from {self.origin or 'a comparison'}, and steps are supported only where "
+            "they cancel within a function of one tensor. Use Relu, Max, Min, Clip or Sigmoid there"
+        )
+
+
 class Operator(NamedTuple):
     rule: Rule
     kind: str
