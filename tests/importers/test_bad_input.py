@@ -93,7 +93,7 @@ def test_external_data_outside_the_folder(way, external, tmp_path):
         (lambda g, x: g.Add(x, g.input([1, "time"])), "axis 1 of input 'x1'"),
         (lambda g, x: g.Add(x, g.input(None)), "declares no shape"),
         (
-            lambda g, x: g.LogSoftmax(g.Add(g.Tile(x, [1, 2]), [-3.4e38, 0, 0, 0])),
+            lambda g, x: g.Softmax(g.Add(g.Tile(x, [1, 2]), [3.4e38, 3.4e38, 0, 0])),
             "rounding does not explain",
         ),
         (lambda g, x: g.Add(x, [1, 2]), "no runtime can run it"),

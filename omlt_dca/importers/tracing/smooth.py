@@ -48,8 +48,14 @@ def hard_swish(x: Tensor) -> Tensor:
 
 
 def log_sum_exp(x: Tensor, axes: Sequence[int]) -> Tensor:
-    """By pairs, as ``a + softplus(b - a)``, which cannot overflow."""
-    return piecewise.tournament(x, groups(x, axes), "softplus")
+    """By pairs, as ``a + softplus(b - a)``, which cannot overflow.
+
+    Masked elements would swamp the digits of their rivals, so they are left out.
+    """
+    members = groups(x, axes)
+    hidden = is_masked(x)[members]
+    hidden &= ~hidden.all(axis=-1, keepdims=True)
+    return piecewise.tournament(x, np.where(hidden, -1, members), "softplus")
 
 
 def log_softmax(x: Tensor, axes: Sequence[int]) -> Tensor:
@@ -58,15 +64,13 @@ def log_softmax(x: Tensor, axes: Sequence[int]) -> Tensor:
 
 def softmax(x: Tensor, axes: Sequence[int]) -> Tensor:
     """Masked scores get no neurons, and a weight of 0."""
-    members, hidden = groups(x, axes), is_masked(x)
+    hidden = is_masked(x).reshape(x.shape)
     if not hidden.any():
         return log_softmax(x, axes).activate("exp")
-    shown = ~hidden.reshape(x.shape)
-    live = ~hidden[members].all(axis=-1)
-    rivals = np.where(hidden[members], -1, members)[live]
-    totals = placed(piecewise.tournament(x, rivals, "softplus"), live).broadcast_to(x.shape)
-    kept = x.positions()[shown]
-    return placed((x.take(kept) - totals.take(kept)).activate("exp"), shown)
+    empty = hidden.all(axis=tuple(axes), keepdims=True)
+    totals = log_sum_exp(x * ~empty, axes).broadcast_to(x.shape)
+    kept = x.positions()[~hidden]
+    return placed((x.take(kept) - totals.take(kept)).activate("exp"), ~hidden)
 
 
 def product(x: Tensor, axes: Sequence[int]) -> Tensor:
