@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from omlt_dca.engine.problem.implied_bounds import ROUNDS, Box, Propagator, column_bounds, same_box
+from omlt_dca.engine.problem.implied_bounds import Box, Propagator, column_bounds, same_box
 from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.problem.settings import PRESOLVE
 from omlt_dca.network.bounds import product_bounds
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
@@ -84,7 +85,7 @@ class ConditionalRows:
             under[id(each.off)].append(number)
         box = model.lower, model.upper
         columns = column_bounds(model, box)
-        for _ in range(ROUNDS):
+        for _ in range(PRESOLVE.rounds):
             lower, upper = rows.tighten(columns, model.integer)
             unbounded = np.isinf(lower) | np.isinf(upper)
             if unbounded[forms.matrix.indices[forms.matrix.indices < n]].any():
