@@ -8,10 +8,13 @@ import numpy as np
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram
 from omlt_dca.engine.backends.program import Solution, Status
-from omlt_dca.engine.backends.uno import BARRIER, SQP
+from omlt_dca.engine.backends.uno import BARRIER, SQP, WARM_BARRIER, Uno
 from omlt_dca.engine.runtime.context import Context
 
-SQP_VARIABLES = 300
+# Up to this many variables the SQP method is the quicker, and it ends exactly on its constraints.
+SQP_VARIABLES = 200
+# What `approach` asks for: the tolerance, and the most iterations of the SQP method.
+ROUGH_TOLERANCE, ROUGH_ITERATIONS = 1e-5, 25
 
 
 class NonlinearBackend(Protocol):
@@ -30,8 +33,7 @@ def solve_nonlinear(
     """INFEASIBLE is local, and proves nothing. FAILED comes with the last point reached."""
     if not np.isfinite(program.at(guess.x).outputs).all():
         return replace(guess, status=Status.FAILED)  # the start is outside a function's domain
-    small = (program.lower < program.upper).sum() <= SQP_VARIABLES
-    backends: list[NonlinearBackend] = [SQP, BARRIER] if small else [BARRIER, SQP]
+    backends: list[NonlinearBackend] = [*_methods(program, guess)]
     for backend in [subsolver, *backends] if subsolver else backends:
         context.limits.check()
         found = backend.solve(program, guess, context.limits.remaining())
@@ -51,3 +53,20 @@ def solve_nonlinear(
     context.limits.check()
     context.log.failure("Uno")
     return replace(guess, status=Status.FAILED)
+
+
+def approach(program: NonlinearProgram, guess: Solution, context: Context) -> Solution:
+    """Roughly solve a program that only stands in for another. Nothing is checked or claimed."""
+    context.limits.check()
+    method = _methods(program, guess)[0]
+    rough = {"primal_tolerance": ROUGH_TOLERANCE, "dual_tolerance": ROUGH_TOLERANCE}
+    rough |= {"max_iterations": ROUGH_ITERATIONS} if method is SQP else {}
+    found = method.with_options(**rough).solve(program, guess, context.limits.remaining())
+    usable = found.status is not Status.UNBOUNDED and np.isfinite(program.at(found.x).outputs).all()
+    return found if usable else guess
+
+
+def _methods(program: NonlinearProgram, guess: Solution) -> list[Uno]:
+    if (program.lower < program.upper).sum() <= SQP_VARIABLES:
+        return [SQP, BARRIER]
+    return [WARM_BARRIER, BARRIER] if guess.multipliers.any() else [BARRIER, WARM_BARRIER]

@@ -2,13 +2,13 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram, values_at
+from omlt_dca.engine.backends.nonlinear_program import Entries, NonlinearProgram, values_at
 from omlt_dca.engine.backends.program import Solution, Status
 from omlt_dca.network.graph import Array
 
@@ -22,17 +22,22 @@ class Uno:
 
     name: str
     preset: str
-    options: tuple[tuple[str, Any], ...]
+    options: dict[str, Any]
+
+    def with_options(self, **options: Any) -> "Uno":
+        return replace(self, options=self.options | options)
 
     def solve(self, program: NonlinearProgram, guess: Solution, seconds: float) -> Solution:
         """INFEASIBLE is local. Any other end comes back as OPTIMAL, for the caller to check."""
         import unopy  # piecewise-linear models never need it
 
-        callbacks = _Callbacks(program)
+        callbacks = _Callbacks(program, padded=self.preset == SQP.preset)
         with _lock:
             solver = unopy.UnoSolver()
             solver.set_preset(self.preset)
-            for name, value in (*_COMMON, *self.options, ("time_limit", max(seconds, 1e-3))):
+            for name, value in (
+                _COMMON | self.options | {"time_limit": max(seconds, 1e-3)}
+            ).items():
                 solver.set_option(name, value)
             solver.set_termination_callback(lambda *iterate: callbacks.error is not None)
             found = solver.optimize(_model(unopy, callbacks, guess))
@@ -43,20 +48,17 @@ class Uno:
         reduced = np.add(found.lower_bound_dual_solution, found.upper_bound_dual_solution)
         status = _STATUSES.get(found.solution_status.name, Status.OPTIMAL)
         x = np.clip(x[:n], program.lower, program.upper)
-        self.__dict__["its"] = (
-            found.number_iterations,
-            found.solution_status.name,
-            found.optimization_status.name,
-        )
         return Solution(status, x, multipliers[:m], reduced[:n])
 
 
-_COMMON = (
-    ("logger", "SILENT"),
-    ("primal_tolerance", tolerances.SOLVER),
-    ("dual_tolerance", 10 * tolerances.SOLVER),
-    ("use_function_scaling", False),  # the engine has scaled the program
-)
+_COMMON = {
+    "logger": "SILENT",
+    "primal_tolerance": tolerances.SOLVER,
+    "dual_tolerance": 10 * tolerances.SOLVER,
+    "bound_relaxation_factor": 0.0,  # rows are checked again, with the variables in their bounds
+    "use_function_scaling": False,  # the engine has scaled the program
+    "protect_actual_reduction_against_roundoff": True,
+}
 _STATUSES = {
     "INFEASIBLE_STATIONARY_POINT": Status.INFEASIBLE,
     "INFEASIBLE_SMALL_STEP": Status.INFEASIBLE,
@@ -64,15 +66,25 @@ _STATUSES = {
     "DIVERGING_ITERATE": Status.UNBOUNDED,
 }
 
-SQP = Uno("Uno's SQP", "filtersqp", (("max_iterations", 100), ("TR_radius", 0.5)))
-BARRIER = Uno("Uno's barrier method", "ipopt", (("max_iterations", 300),))
+SQP = Uno("Uno's SQP", "filtersqp", {"max_iterations": 100, "TR_radius": 0.5})
+BARRIER = Uno("Uno's barrier method", "ipopt", {"max_iterations": 300})
+# From near a solution. The usual start would first go back to the middle of the feasible set.
+WARM_BARRIER = BARRIER.with_options(
+    max_iterations=60,
+    barrier_initial_parameter=1e-6,
+    barrier_default_multiplier=1e-3,
+    barrier_push_variable_to_interior_k1=1e-5,
+    barrier_push_variable_to_interior_k2=1e-5,
+)
 
 
 class _Callbacks:
     """The program as Uno calls it. Uno would swallow an exception, so Ctrl-C is kept in `error`."""
 
-    def __init__(self, program: NonlinearProgram) -> None:
-        self.program = program
+    def __init__(self, program: NonlinearProgram, padded: bool) -> None:
+        self.program, (self.jacobian_at, self.hessian_at) = program, program.sparsity
+        if padded:
+            self.jacobian_at = _padded(self.jacobian_at, len(program.row_lower), len(program.lower))
         self.error: BaseException | None = None
 
     def value(self, x: Array) -> float:
@@ -85,13 +97,12 @@ class _Callbacks:
         out[:] = self._guarded(self.program.rows, x)
 
     def jacobian(self, x: Array, out: Array) -> None:
-        entries = self.program.sparsity[0]
-        out[:] = self._guarded(lambda x: values_at(self.program.jacobian(x), entries), x)
+        out[:] = self._guarded(lambda x: values_at(self.program.jacobian(x), self.jacobian_at), x)
 
     def hessian(self, x: Array, weight: float, multipliers: Array, out: Array) -> None:
         program = self.program
         out[:] = self._guarded(
-            lambda x: values_at(program.hessian(x, weight, multipliers), program.sparsity[1]), x
+            lambda x: values_at(program.hessian(x, weight, multipliers), self.hessian_at), x
         )
 
     def _guarded(self, function: Callable[[Array], Any], x: Array) -> Any:
@@ -102,9 +113,21 @@ class _Callbacks:
             return np.nan
 
 
+def _padded(entries: Entries, m: int, n: int) -> Entries:
+    """The Jacobian's entries, and enough zeros that the SQP's factors fit the space it gives them.
+
+    That is 5 numbers an entry. Its QP solver would recover from too little, but prints as it does.
+    """
+    needed = min(m, n) ** 2 // 8
+    if len(entries[0]) >= needed:
+        return entries
+    return np.divmod(np.union1d(entries[0] * n + entries[1], np.arange(needed)), n)
+
+
 def _model(unopy: Any, callbacks: _Callbacks, guess: Solution) -> Any:
     program = callbacks.program
-    jacobian, hessian = ([part.tolist() for part in entries] for entries in program.sparsity)
+    jacobian = [part.tolist() for part in callbacks.jacobian_at]
+    hessian = [part.tolist() for part in callbacks.hessian_at]
     bounds = program.lower.tolist(), program.upper.tolist()
     model = unopy.Model(unopy.PROBLEM_NONLINEAR, len(guess.x), *bounds, unopy.ZERO_BASED_INDEXING)
     model.set_objective(unopy.MINIMIZE, callbacks.value, callbacks.gradient)

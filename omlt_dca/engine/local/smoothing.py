@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from omlt_dca.engine.backends.nonlinear import solve_nonlinear
+from omlt_dca.engine.backends.nonlinear import approach
 from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram
 from omlt_dca.engine.backends.program import Solution, Status
 from omlt_dca.engine.local.settings import CURVED
@@ -30,10 +30,7 @@ def smoothed_descent(problem: Problem, z: Array, context: Context, near: bool = 
     for width in CURVED.smoothing[int(near) :]:
         network = _smoothed(problem.network, width)
         program = NonlinearProgram(network, model.n_residuals, *sides, problem.dense)
-        better = solve_nonlinear(program, found, Context(context.limits), problem.subsolver)
-        if better.status is Status.UNBOUNDED or not len(better.x):
-            break
-        found = better
+        found = approach(program, found, context)
     return found.x
 
 

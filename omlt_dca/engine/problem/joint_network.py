@@ -93,4 +93,5 @@ def _assemble(
         ),
         shape,
     )
-    return joint.toarray() if dense and not sparse.issparse(matrix) else joint
+    small = shape[0] * shape[1] <= SMALL_MATRIX
+    return joint.toarray() if dense and (small or not sparse.issparse(matrix)) else joint

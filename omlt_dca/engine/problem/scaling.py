@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from omlt_dca.engine.problem.model import Model, Placement
+from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.settings import SCALING
 from omlt_dca.network.bounds import interval_bounds
 from omlt_dca.network.derivatives import Affine
@@ -69,7 +69,7 @@ def scale(
         inputs = placement.inputs
         network = substitute_inputs(placement.network, moving[inputs], shift[inputs])
         network, units = normalise(network, samples[inputs])
-        placements.append(Placement(network, inputs))
+        placements.append(replace(placement, network=network))
         layer_units += units[1:]
 
     matrix = scale_columns(model.signals.matrix, np.concatenate([moving, *layer_units]))
@@ -137,7 +137,7 @@ def drop_dead_neurons(
         bounds = interval_bounds(network, lower[inputs], upper[inputs])
         droppable = set(network.neurons) - network.paired
         kept = [(high > 0) | (k not in droppable) for k, (_, high) in enumerate(bounds)]
-        placements.append(Placement(select(network, kept), inputs))
+        placements.append(replace(placement, network=select(network, kept)))
         columns += kept[1:]
     alive = np.concatenate(columns)
     signals = Affine(model.signals.matrix[:, alive], model.signals.offset)

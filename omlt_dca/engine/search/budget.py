@@ -18,6 +18,7 @@ class Budget:
     refined: int
     descents: int  # at most, from those
     cheap_descents: bool
+    telling_merit: bool  # a point's merit foretells where its local solve ends
     dca: bool
     patience: int  # rounds without a gain before the default search ends
     most_rounds: int
@@ -43,17 +44,19 @@ def plan_budget(descent: GradientDescent) -> Budget:
     )
     moving = (descent.width > 0).sum() / len(problem.model.placements)
     sampled = moving <= SIZES.sampled_variables and not problem.model.integer.any()
+    # Gradient descent meets curved equalities too loosely to rank the points that it ends at.
+    balances = problem.curved and bool((descent.row_lower == descent.row_upper).any())
     narrow = Budget(
         starts=starts,
         oversampling=16 if sampled else 0,
         screen=StepSchedule(0, 0, 0),
-        explore=StepSchedule(
-            80 if len(descent.row_lower) else 50, 0.6, 1
-        ),  # multipliers take time to learn
+        # The multipliers of soft rows take time to learn.
+        explore=StepSchedule(80 if len(descent.row_lower) else 50, 0.6, 1),
         refine=StepSchedule(40, 0.8, 1),
         refined=max(2, starts // 8),
-        descents=4,
+        descents=10 if balances else 4,
         cheap_descents=True,
+        telling_merit=not (balances or problem.model.integer.any()),
         dca=few,
         patience=2 if work < SIZES.medium else 1,
         most_rounds=12 if work < SIZES.small else 6,
@@ -68,7 +71,7 @@ def plan_budget(descent: GradientDescent) -> Budget:
             patience=1,
             most_rounds=4,
         )
-    if few:
+    if few or balances:
         return narrow
     # A region's LP is dear, so gradient descent gets close to the vertex before one is solved.
     return replace(
@@ -79,5 +82,6 @@ def plan_budget(descent: GradientDescent) -> Budget:
         refined=min(narrow.refined, 4),
         descents=1,
         cheap_descents=False,
+        telling_merit=True,
         most_rounds=6 if work < SIZES.small else 3,
     )

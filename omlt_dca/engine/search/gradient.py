@@ -158,6 +158,10 @@ class GradientDescent:
                 signals, multipliers, penalty, sharpness
             )
             gradient = self.project.tangent(self.simulation.backward(slopes, seed)) + TINY
+            if self.problem.curved and (lost := ~np.isfinite(gradient + merit).all(axis=0)).any():
+                # A start that left a function's domain goes back to its best point.
+                x[:, lost], gradient[:, lost], mean[:, lost] = best[:, lost], TINY, 0
+                multipliers[:, lost] = 0
             mean += (gradient - mean) * max(1 - schedule.momentum, 1 / (step + 1))
             square += (gradient * gradient - square) * max(
                 1 - GRADIENT.second_moment_decay, 1 / (step + 1)

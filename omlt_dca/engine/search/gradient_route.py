@@ -4,10 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from omlt_dca.engine.local.boosted import boosted_dca
 from omlt_dca.engine.local.dca import offer
 from omlt_dca.engine.local.host_rows import nearest_point
-from omlt_dca.engine.local.smoothing import smoothed_descent
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
@@ -55,32 +53,12 @@ class GradientRoute(Route):
             ):
                 continue
             new.visited.append((z, merit))
-            if found := self.descend(z, context, solved):
+            if found := self.descend(z, context, solved, budget.dca):
                 new.minima.append(found)
                 new.visited.append((found.z, found.cost))
                 new.gains.append(min(merit - found.cost, ROUNDS.most_expected_gain))
         new.solved = solved - old.solved
         return new
-
-    def descend(self, z: Array, context: Context, solved: set[bytes]) -> Candidate | None:
-        """From a point with integral values to a local minimum."""
-        problem = self.problem
-        if problem.curved and self.options.rho is None:
-            if problem.unstable.any() and not problem.network.piecewise_linear:
-                with context.log.phase("regions"):
-                    z = smoothed_descent(
-                        problem, z, context, problem.evaluate(z)[1] <= ROUNDS.near_miss
-                    )
-            return self.finish(z, context, solved)
-        # DCA's relaxation meets almost any row, so far from the rows it is slow and leads nowhere.
-        if (
-            self.budget.dca
-            and problem.unstable.any()
-            and problem.evaluate(z)[1] <= ROUNDS.near_miss
-        ):
-            with context.log.phase("dca"):
-                z = boosted_dca(problem, z, self.options, context)
-        return self.finish(z, context, solved)
 
     def open(self, context: Context) -> None:
         batch = self._probe(None, OPENING, context)
@@ -124,8 +102,8 @@ class GradientRoute(Route):
         costs = [found.cost for found in old.minima[:1] + new.minima]
         if not costs or not self.problem.has_cost:
             return not costs
-        if self.budget.cheap_descents and self.problem.model.integer.any():
-            return True  # a rounded point's merit says little about where its descent ends
+        if not self.budget.telling_merit:
+            return True
         expected = max(old.gains + new.gains, default=0)
         return merit - (
             2 * expected + ROUNDS.near_miss if self.budget.cheap_descents else expected

@@ -7,9 +7,10 @@ depends only on its `Round`, so it gives the same result on any worker.
 from dataclasses import dataclass, field, replace
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.local.boosted import first_penalty
+from omlt_dca.engine.local.boosted import boosted_dca, first_penalty
 from omlt_dca.engine.local.integers import improve_integers
 from omlt_dca.engine.local.regions import walk
+from omlt_dca.engine.local.smoothing import smoothed_descent
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
@@ -76,6 +77,26 @@ class Route:
     def revisit(self, z: Array, context: Context) -> bool:
         """Descend from the answer to a like model. True if no rounds are needed after that."""
         return self.finish(z, context, set()) is not None
+
+    def descend(
+        self, z: Array, context: Context, solved: set[bytes], dca: bool = True
+    ) -> Candidate | None:
+        """A whole local solve: cross many regions at once, and then finish.
+
+        DCA does the crossing. In a curved model each of its steps is a nonlinear solve, so there
+        the kinks are rounded off instead, unless the user gave DCA a penalty.
+        """
+        problem = self.problem
+        near = problem.evaluate(z)[1] <= ROUNDS.near_miss
+        if problem.curved and self.options.rho is None:
+            if problem.unstable.any() and problem.subsolver is None:
+                with context.log.phase("regions"):
+                    z = smoothed_descent(problem, z, context, near)
+        # DCA's relaxation meets almost any row, so far from the rows it is slow and leads nowhere.
+        elif dca and near and problem.unstable.any():
+            with context.log.phase("dca"):
+                z = boosted_dca(problem, z, self.options, context)
+        return self.finish(z, context, solved)
 
     def finish(self, z: Array, context: Context, solved: set[bytes]) -> Candidate | None:
         """From a point with integral values to a local minimum, with its certificate."""

@@ -103,6 +103,10 @@ class SizeSettings:
     large: int = 1_500_000
     # The default search often ends within these rounds. Later ones try other styles by turns.
     plain_rounds: int = 3
+    # With more equalities than this that define no variable, a nonlinear host is a large one.
+    soft_equalities: int = 40
+    # Its rounds then have this many starts, divided by the number of variables.
+    round_variables: int = 1200
 
 
 STARTS, GRADIENT = StartSettings(), GradientSettings()
