@@ -1,8 +1,12 @@
 """One seed gives one answer, on any workers."""
 
+import multiprocessing
 import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 
 from tests.models import dense, small, solve, values
@@ -26,6 +30,36 @@ def test_local_workers(alone):
     answer, results = outcome(threads=2)
     assert answer == alone
     assert not results.extra_info.failures
+
+
+def answer_with_threads():
+    return outcome(threads=2)[0]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_threads_inside_a_process_pool(alone):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply(answer_with_threads) == alone
+
+
+def test_workers_end_when_their_parent_is_killed():
+    script = """
+import os, sys
+from omlt_dca.engine.runtime.processes import local_executor
+print(local_executor(2).submit(os.getpid).result(), flush=True)
+sys.stdin.read()
+"""
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as parent:
+        worker = psutil.Process(int(parent.stdout.readline()))
+        parent.kill()
+        try:
+            # The pipes close when the last process that inherited them has ended. An idle
+            # worker would stay for a minute.
+            parent.communicate(timeout=40)
+        except subprocess.TimeoutExpired:
+            worker.kill()
+            raise
 
 
 def test_the_default_search_stops_at_the_same_place_on_workers():

@@ -60,7 +60,8 @@ def boosted_dca(problem: Problem, z: Array, options: Options, context: Context) 
         DCA.tolerance if options.tolerance is None else options.tolerance / problem.units.cost
     )
     subproblem = Subproblem(problem, context, z)
-    iterations = options.iteration_limit or DCA.iterations
+    # The user's limit is on the whole solve. Only a tolerance of 0 lets one descent use all of it.
+    iterations = (options.tolerance == 0 and options.iteration_limit) or DCA.iterations
     rule = BoostedRule(subproblem, first_penalty(problem, options), tolerance, iterations, z)
     run_dca(subproblem, problem.neuron_inputs(z), rule)
     return rule.best

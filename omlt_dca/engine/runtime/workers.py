@@ -10,9 +10,12 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from typing import Any, Protocol
 
+import cloudpickle
+
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import EventLog
 from omlt_dca.engine.runtime.limits import Limits, Reason, Stop
+from omlt_dca.engine.runtime.processes import local_executor
 from omlt_dca.engine.runtime.threads import single_threaded
 
 
@@ -27,8 +30,6 @@ Report = tuple[EventLog, Any]  # a task's events, and its result or the Stop tha
 
 # Past the deadline, wait this long for the best points of the rounds that it cut short.
 GRACE_SECONDS = 0.4
-# Local workers are kept this long for the next solve, because starting them takes a second.
-IDLE_SECONDS = 60
 RUNNERS_KEPT = 4
 
 _runners: OrderedDict[str, Runner] = OrderedDict()  # in each worker
@@ -41,9 +42,7 @@ def open_workers(
 ) -> Iterator[Submit]:
     """Yield a function that starts a round, and returns another that waits for its result."""
     if executor is None and threads > 1:
-        import loky  # unlike multiprocessing, it needs no __main__ guard in the user's script
-
-        executor = loky.get_reusable_executor(threads, timeout=IDLE_SECONDS)
+        executor = local_executor(threads)
     if executor is None:
         yield lambda task: lambda: runner.run(task, context)
         return
@@ -64,7 +63,8 @@ class _Remote:
 
     def __init__(self, executor: Executor, runner: Runner, context: Context) -> None:
         self.executor, self.runner, self.context = executor, runner, context
-        self.token, self.parcel, self.deliveries = uuid.uuid4().hex, pickle.dumps(runner), 0
+        self.token, self.deliveries = uuid.uuid4().hex, 0
+        self.parcel = cloudpickle.dumps(runner)  # an activation may be a lambda
         self.running: dict[Future, tuple[Any, int]] = {}  # with the deliveries before it
         self.reports: dict[int, Report | None] = {}  # None where the round was lost
 
