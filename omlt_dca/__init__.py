@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from omlt_dca.formulation import ComplementarityReluFormulation
     from omlt_dca.importers.keras.reader import load_keras
     from omlt_dca.importers.onnx.reader import load_onnx
+    from omlt_dca.importers.sklearn.reader import load_sklearn
     from omlt_dca.importers.solution_check import check_solution
     from omlt_dca.plots import plot_convergence, plot_slice
 else:
@@ -26,6 +27,7 @@ _HOMES = {
     "compare": "compare.comparison",
     "load_keras": "importers.keras.reader",
     "load_onnx": "importers.onnx.reader",
+    "load_sklearn": "importers.sklearn.reader",
     "plot_convergence": "plots",
     "plot_slice": "plots",
 }
@@ -37,6 +39,7 @@ __all__ = [
     "compare",
     "load_keras",
     "load_onnx",
+    "load_sklearn",
     "plot_convergence",
     "plot_slice",
 ]

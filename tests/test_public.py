@@ -21,6 +21,7 @@ CALLS = {
         "compare": "build time_limit peers threads build_limit rel_gap seed",
         "load_keras": LOADER,
         "load_onnx": LOADER,
+        "load_sklearn": LOADER.replace("source", "estimator"),
         "plot_convergence": "results path ax",
         "plot_slice": "block path inputs output ax",
     },

@@ -9,7 +9,9 @@ from omlt_dca.formulation.disjuncts import add_layers_outside, outside_all_disju
 from omlt_dca.formulation.layers import add_layers
 from omlt_dca.formulation.record import BlockRecord
 from omlt_dca.formulation.scaling import add_scaling
+from omlt_dca.formulation.steps import add_steps
 from omlt_dca.formulation.template import template_of
+from omlt_dca.network.steps import core_of
 
 
 class ComplementarityReluFormulation(Formulation):
@@ -49,8 +51,9 @@ class ComplementarityReluFormulation(Formulation):
         template = self._template
         with PauseGC():
             ends = add_scaling(block, template)
-            record = BlockRecord(template, template.definition.network, *ends)
+            record = BlockRecord(template, core_of(template.definition.network), *ends)
             if (outside := outside_all_disjuncts(block)) is None:
+                add_steps(block, record, ComplementarityReluFormulation)
                 add_layers(block, record)
             else:
-                add_layers_outside(block, outside, record)
+                add_layers_outside(block, outside, record, ComplementarityReluFormulation)

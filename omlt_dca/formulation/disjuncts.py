@@ -12,6 +12,7 @@ from pyomo.gdp import Disjunct
 
 from omlt_dca.formulation.layers import add_layers
 from omlt_dca.formulation.record import BlockRecord
+from omlt_dca.formulation.steps import Formulate, add_steps
 
 
 def outside_all_disjuncts(block: Any) -> Any:
@@ -24,11 +25,12 @@ def outside_all_disjuncts(block: Any) -> Any:
     return outside
 
 
-def add_layers_outside(block: Any, outside: Any, record: BlockRecord) -> None:
+def add_layers_outside(block: Any, outside: Any, record: BlockRecord, formulate: Formulate) -> None:
     name = block.getname(fully_qualified=True, relative_to=outside)
     name = "".join(letter if letter.isalnum() else "_" for letter in name)
     holder = pyo.Block(concrete=True)
     outside.add_component(unique_component_name(outside, f"{name}_network"), holder)
+    add_steps(holder, record, formulate)
     add_layers(holder, record)
     # As plain attributes, these can be reached from the block and are not components of it.
     vars(block).update(holder.component_map().items(), _dca=record)

@@ -35,6 +35,16 @@ class LayerComponents:
 
 
 @dataclass(eq=False)
+class TreeComponents:
+    """One ensemble's variables. `columns` and `rows` are empty until ``block.trees`` is written."""
+
+    features: list[Any]
+    outputs: list[Any]
+    columns: list[Any] = field(default_factory=list)  # the binaries, then the flows
+    rows: list[Any] = field(default_factory=list)  # indexed components
+
+
+@dataclass(eq=False)
 class BlockRecord:
     """Kept on the block as ``_dca``.
 
@@ -52,6 +62,8 @@ class BlockRecord:
     last: LayerComponents = field(init=False)
     guard: Any = None  # block.needs_complementarity
     solved_for: Any = None  # the solver's note of the objective whose answer the block holds
+    trees: list[TreeComponents] = field(default_factory=list)
+    tree_blocks: Any = None  # block.trees
 
     def __post_init__(self) -> None:
         self.last = LayerComponents(self.outputs.old, keys=self.outputs.keys)

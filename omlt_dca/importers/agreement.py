@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from omlt_dca.network.graph import Array, Network
+from omlt_dca.network.steps import SteppedNetwork
 
 Verdict = TypeVar("Verdict")
 
@@ -61,7 +62,10 @@ def as_columns(runs: Iterable[Iterable[Any]]) -> Array:
 
 def check_agreement(network: Network, oracle: Oracle, lower: Array, upper: Array) -> None:
     """Refuse a network that differs from its oracle at a few points between the bounds."""
-    oracle.confirm(_sample(lower, upper), partial(_compare, network))
+    points = _sample(lower, upper)
+    if isinstance(network, SteppedNetwork):
+        points = network.nearest_valid(points, lower, upper)
+    oracle.confirm(points, partial(_compare, network))
 
 
 def _compare(network: Network, reading: Reading) -> None:
@@ -99,6 +103,9 @@ def rounding_error(network: Network, points: Array, roundoff: float) -> Array:
         roundoff = max(roundoff, ROUNDOFF["float32"])
     random = np.random.default_rng(0)
     values = [np.tile(points, N_NOISY_RUNS)]
+    if isinstance(network, SteppedNetwork):
+        values = [network.core_inputs(values[0])]
+        values[0] += roundoff * network.summed[:, None] * random.standard_normal(values[0].shape)
     for layer in network.layers:
         before = layer.affine(values)
         size = np.abs(layer.bias)[:, None] + sum(abs(m) @ abs(values[s]) for s, m in layer.terms)

@@ -1,6 +1,6 @@
 """What the importers return: a network with its Pyomo indices, that OMLT accepts as its own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +8,10 @@ import numpy as np
 from omlt.neuralnet import NetworkDefinition
 
 from omlt_dca.importers.agreement import Oracle
+from omlt_dca.importers.interface import Port, names_of
 from omlt_dca.importers.omlt.chain import omlt_chain
 from omlt_dca.network.graph import Network
+from omlt_dca.network.steps import SteppedNetwork
 
 
 class LoadedNetwork(NetworkDefinition):
@@ -26,12 +28,32 @@ class LoadedNetwork(NetworkDefinition):
         scaling_object: Any = None,
         scaled_input_bounds: dict[Any, tuple[float, float]] | None = None,
         oracle: Oracle | None = None,
+        ports: Sequence[Port] = (),
     ) -> None:
         super().__init__(scaling_object=scaling_object, scaled_input_bounds=scaled_input_bounds)
         self.network = network
         self.input_keys = input_keys
         self.output_keys = output_keys
         self.oracle = oracle
+        self._ports = ports
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """For each input's name, its index in ``block.inputs``."""
+        ports = getattr(self, "_ports", ()) or [Port("input", (len(self.input_keys),))]
+        return dict(zip(names_of(ports), self.input_keys, strict=True))
+
+    @property
+    def categories(self) -> dict[str, dict[Any, int]]:
+        """For each categorical input's name, the value of its variable at each category."""
+        if not isinstance(self.network, SteppedNetwork):
+            return {}
+        names = list(self.columns)
+        values = [category.values.astype(int).tolist() for category in self.network.categories]
+        return {
+            names[category.input]: dict(zip(category.labels or own, own, strict=True))
+            for category, own in zip(self.network.categories, values, strict=True)
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         # OMLT keys layers by id(), which a copy would not keep.
@@ -39,8 +61,11 @@ class LoadedNetwork(NetworkDefinition):
 
     def __str__(self) -> str:
         network = self.network
+        stages = network.stages if isinstance(network, SteppedNetwork) else ()
+        count = sum(len(stage.ensemble.roots) for stage in stages)
+        trees = f"{count} trees, " if count else ""
         return (
-            f"LoadedNetwork({network.n_inputs} inputs, {network.n_neurons} ReLU neurons, "
+            f"LoadedNetwork({network.n_inputs} inputs, {trees}{network.n_neurons} ReLU neurons, "
             f"{network.n_outputs} outputs)"
         )
 
@@ -48,6 +73,11 @@ class LoadedNetwork(NetworkDefinition):
 
     @cached_property
     def _chain(self) -> NetworkDefinition:
+        if isinstance(self.network, SteppedNetwork):
+            raise ValueError(
+                "OMLT's formulations for networks take no integer inputs, categories or trees. "
+                "Use ComplementarityReluFormulation."
+            )
         lower = np.full(self.network.n_inputs, -np.inf)
         if self.scaled_input_bounds is not None:
             lower[:] = [self.scaled_input_bounds[key][0] for key in self.input_keys]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from omlt_dca.importers.columns import by_name
 from omlt_dca.importers.omlt.bounds_file import read_bounds_file
 from omlt_dca.importers.tracing.tensor import Shape
 from omlt_dca.network.graph import Array
@@ -19,10 +20,17 @@ class Port:
 
     name: str
     shape: Shape
+    columns: tuple[str, ...] = ()  # its elements' names, where the model knows them
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def element_names(self) -> Sequence[str]:
+        if self.columns or self.size == 1:
+            return self.columns or [self.name]
+        return [f"{self.name}[{k}]" for k in range(self.size)]
 
     def __str__(self) -> str:
         return f"'{self.name}' {list(self.shape)}"
@@ -53,6 +61,10 @@ def keys_of(ports: Sequence[Port]) -> list[Any]:
     return list(range(sum(port.size for port in ports)))
 
 
+def names_of(ports: Sequence[Port]) -> list[str]:
+    return [name for port in ports for name in port.element_names]
+
+
 def spellings(ports: Sequence[Port]) -> list[list[Any]]:
     """Our keys, and those of OMLT's reader, which keeps a static batch axis and drops a dynamic."""
     shapes = [ports[0].shape, ports[0].shape[1:]] if len(ports) == 1 else []
@@ -62,6 +74,10 @@ def spellings(ports: Sequence[Port]) -> list[list[Any]]:
 
 
 def read_box(ports: Sequence[Port], lower: Any, upper: Any, input_bounds: Any) -> Box:
+    if any(hasattr(given, "keys") for given in (lower, upper, input_bounds)):
+        names = names_of(ports)
+        lower, upper = by_name(lower, names, "lower", None), by_name(upper, names, "upper", None)
+        input_bounds = by_name(input_bounds, names, "input_bounds", (None, None))
     if input_bounds is not None:
         if lower is not None or upper is not None:
             raise ValueError("give either lower and upper, or input_bounds, and not both")

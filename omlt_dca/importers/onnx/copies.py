@@ -43,7 +43,7 @@ def single_precision(serialized: bytes) -> bytes:
     """A model from `cut`, with float32 in place of every other float type."""
     model, single = onnx.ModelProto.FromString(serialized), onnx.TensorProto.FLOAT
     for info in (*model.graph.input, *model.graph.output):
-        if info.HasField("type"):
+        if info.type.tensor_type.elem_type in FLOAT_TYPES:
             info.type.tensor_type.elem_type = single
     for tensor in all_tensors(model):
         if tensor.data_type in FLOAT_TYPES:

@@ -4,7 +4,7 @@ The first stand-in is ONNX's reference implementation. It has faults of its own 
 ConvTranspose, BatchNormalization before opset 14), so the second is a float32 copy of the model.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from onnx import helper
 from omlt_dca.importers.agreement import ROUNDOFF, Oracle, Reading, as_columns
 from omlt_dca.importers.interface import Port, unflattened
 from omlt_dca.importers.onnx.copies import cut, single_precision
-from omlt_dca.importers.onnx.inputs import FLOAT_TYPES, free_inputs
+from omlt_dca.importers.onnx.inputs import FLOAT_TYPES, STRING, free_inputs
 from omlt_dca.network.graph import Array
 
 Run = Callable[[Any, dict[str, Array]], Any]
@@ -22,16 +22,23 @@ _FATAL_ONLY = 4  # onnxruntime's log level; its errors reach us as exceptions
 
 
 class OnnxOracle(Oracle):
+    """`labels` has the strings that an input's values count, for each flat input of strings."""
+
     def __init__(
-        self, model: onnx.ModelProto, ports: Sequence[Port], outputs: Sequence[str], casts: set[int]
+        self,
+        model: onnx.ModelProto,
+        ports: Sequence[Port],
+        outputs: Sequence[str],
+        casts: set[int],
+        labels: Mapping[int, Sequence[str]],
     ) -> None:
         self._types = [info.type.tensor_type.elem_type for info in free_inputs(model.graph)]
-        self._roundoff = max(ROUNDOFF[FLOAT_TYPES[kind]] for kind in {*self._types, *casts})
-        self._ports, self._outputs = ports, list(outputs)
+        self._roundoff = _roundoff({*self._types, *casts})
+        self._ports, self._outputs, self._labels = ports, list(outputs), labels
         self._model = cut(model, ports, outputs).SerializeToString()
 
     def readings(self, points: Array) -> Iterator[Reading]:
-        single = [onnx.TensorProto.FLOAT] * len(self._types)
+        single = [onnx.TensorProto.FLOAT if kind in FLOAT_TYPES else kind for kind in self._types]
         runtimes: list[tuple[str, Callable[[bytes], Run], Sequence[int]]] = [
             ("onnxruntime", _session, self._types),
             ("onnx.reference", _reference, self._types),
@@ -54,14 +61,33 @@ class OnnxOracle(Oracle):
 
     def _reading(self, name: str, run: Run, types: Sequence[int], points: Array) -> Reading:
         with np.errstate(all="ignore"):
-            feeds = [self._feed(point, types) for point in points.T]
-            outputs = as_columns(run(self._outputs, feed) for feed in feeds)
-        roundoff = max(self._roundoff, *(ROUNDOFF[FLOAT_TYPES[kind]] for kind in types))
-        return Reading(name, roundoff, as_columns(feed.values() for feed in feeds), outputs)
+            rounded = [self._rounded(point, types) for point in points.T]
+            outputs = as_columns(run(self._outputs, self._feed(each, types)) for each in rounded)
+        return Reading(name, max(self._roundoff, _roundoff(types)), as_columns(rounded), outputs)
 
-    def _feed(self, point: Array, types: Sequence[int]) -> dict[str, Array]:
-        inputs = zip(self._ports, unflattened(point, self._ports), types, strict=True)
-        return {port.name: x.astype(helper.tensor_dtype_to_np_dtype(t)) for port, x, t in inputs}
+    def _rounded(self, point: Array, types: Sequence[int]) -> list[Array]:
+        """Each input in its own type, with strings still as numbers."""
+        return [
+            (x if kind in FLOAT_TYPES else np.rint(x)).astype(
+                int if kind == STRING else helper.tensor_dtype_to_np_dtype(kind)
+            )
+            for x, kind in zip(unflattened(point, self._ports), types, strict=True)
+        ]
+
+    def _feed(self, inputs: list[Array], types: Sequence[int]) -> dict[str, Array]:
+        feed, start = {}, 0
+        for port, x, kind in zip(self._ports, inputs, types, strict=True):
+            if kind == STRING:
+                words = [self._labels[k][code] for k, code in enumerate(x.flat, start)]
+                x = np.array(words, dtype=object).reshape(x.shape)
+            feed[port.name], start = np.asarray(x), start + port.size
+        return feed
+
+
+def _roundoff(types: Iterable[int]) -> float:
+    """Of the least precise float. With none among the inputs, the weights are float32."""
+    found = [ROUNDOFF[FLOAT_TYPES[kind]] for kind in types if kind in FLOAT_TYPES]
+    return max(found, default=ROUNDOFF["float32"])
 
 
 def _session(model: bytes) -> Run:

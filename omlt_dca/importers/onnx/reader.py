@@ -2,12 +2,16 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import onnx
 
+from omlt_dca.importers.agreement import Oracle
 from omlt_dca.importers.assembly import assemble, refusing
 from omlt_dca.importers.definition import LoadedNetwork
 from omlt_dca.importers.interface import Port, read_box, uncovered
@@ -15,8 +19,18 @@ from omlt_dca.importers.omlt.bounds_file import bounds_file_beside
 from omlt_dca.importers.onnx.constants import stored_constants
 from omlt_dca.importers.onnx.file import Source, label, read_model
 from omlt_dca.importers.onnx.graph import Interpreter
-from omlt_dca.importers.onnx.inputs import input_ports, stray_constants
+from omlt_dca.importers.onnx.idioms import simplified
+from omlt_dca.importers.onnx.inputs import (
+    FLOAT_TYPES,
+    STRING,
+    element_types,
+    input_ports,
+    stray_constants,
+    within_types,
+)
 from omlt_dca.importers.onnx.oracle import OnnxOracle
+from omlt_dca.importers.onnx.outputs import output_names
+from omlt_dca.importers.tracing.categories import string_labels
 from omlt_dca.importers.tracing.tensor import Builder, Tensor, Value
 
 
@@ -34,12 +48,13 @@ def load_onnx(
     Args:
         source: A path, to a plain or a gzipped file, or an ``onnx.ModelProto``.
         lower, upper: Bounds on the model's inputs: scalars, arrays in the input's shape, or one
-            flat C-order array over all inputs. A dynamic batch axis becomes 1.
+            flat C-order array over all inputs, or dicts by name. A dynamic batch axis becomes 1.
         input_bounds: The same bounds in OMLT's form, ``{index: (lower, upper)}``, or the path of
             the ``.bounds.json`` that OMLT saves beside a model.
         scaling_object: OMLT's scaling between the block's variables and the model's tensors.
             Bounds apply on the model's side of it, as they do in OMLT's reader.
-        outputs: Names of the tensors to expose; by default the graph's outputs.
+        outputs: Names of the tensors to expose; by default the graph's outputs, with a
+            classifier's probabilities in place of its label.
 
     Returns:
         A network for ``ComplementarityReluFormulation`` or for any of OMLT's formulations.
@@ -75,33 +90,37 @@ def convert(
     input_bounds: Any = None,
     scaling_object: Any = None,
     outputs: str | Sequence[str] | None = None,
+    columns: Sequence[str] = (),
+    original: Callable[[dict[int, Sequence[str]]], Oracle] | None = None,
 ) -> LoadedNetwork:
-    """`load_onnx` for a model from `read_model`. The caller's `refusing` names it in errors."""
-    inputs = input_ports(model.graph)
-    box = read_box(inputs, lower, upper, input_bounds)
+    """`load_onnx` for a model from `read_model`. The caller's `refusing` names it in errors.
+
+    `columns` names the flat inputs. `original` makes an oracle to use in place of onnxruntime.
+    """
+    inputs = _named(input_ports(model.graph), columns)
+    types = element_types(model.graph, inputs)
+    box = within_types(read_box(inputs, lower, upper, input_bounds), types)
     explicit = input_bounds is not None or np.ndim(lower) or np.ndim(upper)
     if not explicit and (stray := stray_constants(model.graph)):
         raise ValueError(uncovered(stray))
-    names = _output_names(model.graph, outputs)
+    names = output_names(model.graph, outputs)
     builder, interpreter = Builder([port.shape for port in inputs]), Interpreter.of(model)
+    builder.steps.integer.update(np.flatnonzero(~np.isin(types, list(FLOAT_TYPES))).tolist())
+    builder.steps.strings.update(np.flatnonzero(types == STRING).tolist())
+    interpreter.float_types.update(set(FLOAT_TYPES).intersection(np.unique(types).tolist()))
     given = {port.name: tensor for port, tensor in zip(inputs, builder.inputs, strict=True)}
     values = _run(interpreter, model.graph, given, names)
     ports = [Port(name, value.shape) for name, value in zip(names, values, strict=True)]
+    labels = string_labels(builder)
     network = builder.finish(values)
-    oracle = OnnxOracle(model, inputs, names, interpreter.float_types)
-    return assemble(network, inputs, ports, box, scaling_object, oracle)
+    if original is None:
+        original = partial(OnnxOracle, model, inputs, names, interpreter.float_types)
+    return assemble(network, inputs, ports, box, scaling_object, original(labels))
 
 
-def _output_names(graph: onnx.GraphProto, outputs: str | Sequence[str] | None) -> list[str]:
-    if outputs is None:
-        return [info.name for info in graph.output]
-    names = [outputs] if isinstance(outputs, str) else list(outputs)
-    tensors = [info.name for info in graph.input] + [n for node in graph.node for n in node.output]
-    unknown = [name for name in names if name not in tensors]
-    if unknown or not names:
-        problem = f"it has no tensor named {unknown[0]!r}" if unknown else "outputs is empty"
-        raise ValueError(f"{problem}. Pass outputs= some of its tensors, which end {tensors[-8:]}")
-    return names
+def _named(ports: list[Port], columns: Sequence[str]) -> list[Port]:
+    names = iter(columns)
+    return [replace(port, columns=tuple(islice(names, port.size))) for port in ports]
 
 
 def _run(
@@ -109,7 +128,7 @@ def _run(
 ) -> list[Value]:
     try:
         with np.errstate(all="ignore"):  # weights that overflow are refused where they arise
-            values = interpreter.run(graph.node, {**stored_constants(graph), **given}, names)
+            values = interpreter.run(simplified(graph.node), stored_constants(graph) | given, names)
     except RecursionError:
         raise ValueError("its functions call each other in a cycle. Export it again") from None
     for name, value in zip(names, values, strict=True):

@@ -9,7 +9,9 @@ from omlt_dca.importers.assembly import refusing
 from omlt_dca.importers.onnx.file import opsets, read_model
 from omlt_dca.importers.onnx.graph import operator_name
 from omlt_dca.importers.onnx.inputs import FLOAT_TYPES, free_inputs
+from omlt_dca.importers.onnx.outputs import output_names
 from omlt_dca.importers.onnx.reader import load_onnx
+from omlt_dca.network.steps import SteppedNetwork
 
 
 def summarise(path: str, outputs: list[str] | None) -> dict[str, Any]:
@@ -26,7 +28,7 @@ def summarise(path: str, outputs: list[str] | None) -> dict[str, Any]:
         "operators": dict(sorted(Counter(map(operator_name, model.graph.node)).items())),
     }
     try:
-        network = load_onnx(model, outputs=outputs).network
+        loaded = load_onnx(model, outputs=outputs)
     except ValueError as error:
         reason = str(error).partition(": ")[2]
         return summary | {
@@ -34,8 +36,20 @@ def summarise(path: str, outputs: list[str] | None) -> dict[str, Any]:
             "reason": reason,
             "neurons": None,
             "piecewise_linear": None,
+            "trees": None,
+            "categories": None,
         }
-    sizes = {"neurons": network.n_neurons, "piecewise_linear": network.piecewise_linear}
+    network = loaded.network
+    stages = network.stages if isinstance(network, SteppedNetwork) else ()
+    sizes = {
+        "neurons": network.n_neurons,
+        "piecewise_linear": network.piecewise_linear,
+        "trees": sum(len(stage.ensemble.roots) for stage in stages),
+        "categories": {name: list(values) for name, values in loaded.categories.items()},
+    }
+    if outputs is None:  # a classifier's label is left out
+        chosen = output_names(model.graph, None)
+        summary["outputs"] = [_tensor(declared.get(n, onnx.ValueInfoProto(name=n))) for n in chosen]
     return summary | {"loads": True, "reason": None} | sizes
 
 

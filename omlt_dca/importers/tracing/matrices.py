@@ -100,7 +100,7 @@ def with_shared_weights(network: Network) -> Network:
         replace(layer, terms=tuple((source, shared(matrix)) for source, matrix in layer.terms))
         for layer in network.layers
     )
-    return Network(network.n_inputs, tuple(layers))
+    return replace(network, layers=tuple(layers))
 
 
 def weights(matrix: Matrix) -> list[Array]:

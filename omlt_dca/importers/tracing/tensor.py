@@ -17,11 +17,11 @@ from scipy import sparse
 from omlt_dca.importers.tracing import matrices
 from omlt_dca.importers.tracing.limits import check_elements, check_products, check_weights
 from omlt_dca.importers.tracing.products import multiplied
+from omlt_dca.importers.tracing.steps import TracedSteps
 from omlt_dca.network.activation import Activation
 from omlt_dca.network.convolution import Convolution
 from omlt_dca.network.graph import Array, Layer, Matrix, Network
 from omlt_dca.network.matrices import scale_rows, to_sparse
-from omlt_dca.network.prune import pruned
 
 Shape = tuple[int, ...]
 Value = Any  # a Tensor, or a constant as an ndarray
@@ -46,6 +46,7 @@ class Builder:
         self.n_inputs = sum(sizes)
         self.layers: list[Layer] = []
         self._weights = self._products = 0
+        self.steps = TracedSteps(self.n_inputs)
         starts = np.cumsum([0, *sizes])
         self.inputs = [
             self._reading(0, shape, self.n_inputs, start)
@@ -68,12 +69,18 @@ class Builder:
         self.layers.append(Layer(terms, tensor.bias, activation, operands))
         return self._reading(len(self.layers), tensor.shape, tensor.size)
 
+    def placeholder(self, size: int) -> int:
+        """The source number of a new, empty layer, which stands for values that `steps` defines."""
+        check_elements([size])
+        self.layers.append(Layer((), np.zeros(size)))
+        return len(self.layers)
+
     def check_room(self, n_weights: int) -> None:
         check_weights([self._weights + n_weights])
 
     def finish(self, outputs: Sequence[Value]) -> Network:
         self.add(self.join(outputs), "linear")
-        return matrices.with_shared_weights(pruned(Network(self.n_inputs, tuple(self.layers))))
+        return matrices.with_shared_weights(self.steps.network(self.layers))
 
     def lift(self, value: Value) -> "Tensor":
         if isinstance(value, Tensor):

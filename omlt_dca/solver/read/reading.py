@@ -18,6 +18,7 @@ from omlt_dca.solver.read.objective import read_quadratic
 from omlt_dca.solver.read.pairs import add_pair
 from omlt_dca.solver.read.placements import BlockPlacer
 from omlt_dca.solver.read.survey import UNLIMITED, Survey
+from omlt_dca.solver.read.trees import TreeReader
 from omlt_dca.solver.read.values import PointMap
 
 
@@ -45,11 +46,15 @@ class Reading:
         for scope in survey.scopes:
             logic.read(scope)
         objective = self._read_objective()
+        trees = TreeReader(survey.trees, self.columns)
+        for row in trees.shared_rows:
+            self._read_row(row)
         self.nonlinear.place(objective)
         if logic.rows.pending:
             logic.rows.resolve(self._assemble(objective))
         self.model = self._assemble(objective)
-        self.values = PointMap(self.columns, placer.placed)
+        self.trees = trees.model(self.model)
+        self.values = PointMap(self.columns, placer.placed, trees)
         self._summary = ObjectiveSummary.of(objective)
 
     def holds_a_like_answer(self) -> bool:

@@ -14,6 +14,7 @@ from omlt_dca.solver.read.blocks import NetworkBlock
 from omlt_dca.solver.read.errors import Unsupported
 from omlt_dca.solver.read.pairs import Pair, check_scaling, standard_form
 from omlt_dca.solver.read.parts import Parts
+from omlt_dca.solver.read.trees import TakenTrees, take_trees
 
 UNLIMITED = Limits()
 _LOGIC = {Disjunct, Disjunction, pyo.SOSConstraint, pyo.LogicalConstraint}
@@ -45,6 +46,7 @@ class Survey:
     rows: list[Any]
     pairs: list[Pair]
     scopes: list[Scope]  # empty for a model without logic
+    trees: list[TakenTrees]
 
     @property
     def sign(self) -> int:
@@ -58,6 +60,7 @@ def survey(model: Any, limits: Limits = UNLIMITED) -> Survey:
     for record, block in parts.records.items():
         limits.check()
         blocks[record] = NetworkBlock(block, record, parts)
+    trees = [taken for record in parts.records for taken in take_trees(record, parts)]
     parts.write_all()
     _refuse_strangers(parts, {pyo.Objective, Complementarity})
     objectives = parts.listed(pyo.Objective)
@@ -70,8 +73,8 @@ def survey(model: Any, limits: Limits = UNLIMITED) -> Survey:
     _check_disjuncts(scopes)
     pairs = [standard_form(pair) for pair in parts.pairs.values()]
     check_scaling(model, pairs)
-    rows = parts.listed(pyo.Constraint)
-    return Survey(objectives[0] if objectives else None, list(blocks.values()), rows, pairs, scopes)
+    objective, rows = objectives[0] if objectives else None, parts.listed(pyo.Constraint)
+    return Survey(objective, list(blocks.values()), rows, pairs, scopes, trees)
 
 
 def _scopes(parts: Parts, disjunct: Any, parent: Any, blocks: dict[Any, Any]) -> Iterator[Scope]:

@@ -14,6 +14,7 @@ from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array, Network
 from omlt_dca.solver.read.columns import Columns
 from omlt_dca.solver.read.placements import PlacedBlock
+from omlt_dca.solver.read.trees import TreeReader
 
 Trace = tuple[list[Array], list[Array]]  # of a batch, with a column for each placement
 
@@ -21,8 +22,10 @@ Trace = tuple[list[Array], list[Array]]  # of a batch, with a column for each pl
 class PointMap:
     """Evaluates all placements of one network as one batch."""
 
-    def __init__(self, columns: Columns, placed: dict[BlockRecord, PlacedBlock]) -> None:
-        self.columns, self.placed = columns, placed
+    def __init__(
+        self, columns: Columns, placed: dict[BlockRecord, PlacedBlock], trees: TreeReader
+    ) -> None:
+        self.columns, self.placed, self.trees = columns, placed, trees
 
     def __call__(self, z: Array) -> list[tuple[Any, float]]:
         """Each variable that is not fixed, with its value by the true forward pass.
@@ -42,6 +45,7 @@ class PointMap:
         entries += zip(columns.derived_variables, self._derived(everything).tolist(), strict=True)
         entries += [(variable, bool(z[column] > 0.5)) for variable, column in columns.booleans]
         entries += self._neurons(traces)
+        entries += self.trees.values(z)
         return [(v, value) for v, value in entries if v is not None and not v.fixed]
 
     @cached_property

@@ -20,12 +20,18 @@ rules = Rules("affine")
 rules("Add")(lambda node, a, b: as_finite(a) + as_finite(b))
 rules("Sub")(lambda node, a, b: a - b)
 rules("Mul")(lambda node, a, b: a * b)
-rules("Div")(lambda node, a, b: a / b)
 rules("Neg")(lambda node, x: -x)
 rules("Sum")(lambda node, *terms: reduce(add, map(exact, terms)))
 rules("Mean")(lambda node, *terms: reduce(add, map(exact, terms)) / len(terms))
 rules("MatMul")(lambda node, a, b: linear.matmul(a, b))
 rules("Einsum")(lambda node, *operands: linear.einsum(node.attributes["equation"], operands))
+
+
+@rules("Div")
+def divide(node: Node, a: Value, b: Value) -> Tensor:
+    if any(isinstance(value, np.ndarray) and value.dtype.kind in "iu" for value in (a, b)):
+        raise ValueError("it divides integers, which rounds. Cast them to floats first")
+    return a / b
 
 
 def reduction(reduce_axes: Callable[[Tensor, Sequence[int]], Tensor]) -> Rule:
@@ -92,7 +98,7 @@ def scaler(node: Node, x: Tensor) -> Tensor:
 
 @rules("ai.onnx.ml.Imputer")
 def imputer(node: Node, x: Tensor) -> Tensor:
-    if not np.isnan(node.get("replaced_value_float", 0.0)):
+    if np.isfinite(node.get("replaced_value_float", 0.0)):
         raise ValueError("it replaces a number, which is a jump. Let it replace only NaN")
     return x
 

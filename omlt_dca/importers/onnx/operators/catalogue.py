@@ -4,13 +4,16 @@ from omlt_dca.importers.onnx.operators import (
     arithmetic,
     assignments,
     curves,
+    encoders,
     kinks,
     recurrent,
     resizing,
+    scores,
     selections,
     sequences,
     shapes,
     sliding,
+    trees,
 )
 
 _GROUPS = (
@@ -25,5 +28,8 @@ _GROUPS = (
     curves.rules,
     recurrent.rules,
     sequences.rules,
+    encoders.rules,
+    scores.rules,
+    trees.rules,
 )
 OPERATORS = {name: operator for group in _GROUPS for name, operator in group.operators.items()}

@@ -5,9 +5,10 @@ from operator import itemgetter
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
+from omlt_dca.importers.onnx.operators.encoders import embedding
 from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant, integers
 from omlt_dca.importers.tracing.layout import check_result, parts, rearranged
-from omlt_dca.importers.tracing.tensor import Value
+from omlt_dca.importers.tracing.tensor import Tensor, Value
 from omlt_dca.network.graph import Array
 
 rules = Rules("affine", takes_constants=True)
@@ -46,6 +47,8 @@ def split(node: Node, x: Value, given: Value = None) -> list[Value]:
 def gather(node: Node, x: Value, indices: Value) -> Value:
     axis = node.get("axis", 0)
     check_result(x, [x.size // max(x.shape[axis], 1), indices.size])
+    if isinstance(indices, Tensor):
+        return embedding(x, indices, axis)
     return rearranged(x, lambda array: np.take(array, constant(indices), axis))
 
 

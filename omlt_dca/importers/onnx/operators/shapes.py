@@ -8,6 +8,7 @@ import onnx
 
 from omlt_dca.importers.onnx.inputs import FLOAT_TYPES
 from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant, integers
+from omlt_dca.importers.tracing.categories import to_integer
 from omlt_dca.importers.tracing.layout import (
     check_result,
     concatenated,
@@ -54,6 +55,8 @@ def cast_like(node: Node, x: Value, like: Value) -> Value:
 def _cast(node: Node, x: Value, kind: int) -> Value:
     if not isinstance(x, Tensor):
         return x.astype(onnx.helper.tensor_dtype_to_np_dtype(kind))
+    if kind in (onnx.TensorProto.INT32, onnx.TensorProto.INT64) and to_integer(x):
+        return x
     if kind not in FLOAT_TYPES:
         raise ValueError(
             f"it rounds a variable to {onnx.TensorProto.DataType.Name(kind)}, which is a step "

@@ -1,0 +1,1 @@
+"""Models with tree ensembles: a search over their cells, with the engine solving within each."""

@@ -1,0 +1,29 @@
+"""The tuning of the search over trees. Effort goes by sizes, and never by the clock."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TreeSettings:
+    chains: int = 12  # annealed at once
+    sweeps: int = 24  # from hot to cold, each with one line search along every direction
+    most_lines: int = 600  # in one run; a model with many directions gets fewer sweeps
+    hottest: float = 0.15  # temperatures, in standard deviations of the cost at random points
+    coldest: float = 0.003
+    samples_on_line: int = 12  # breakpoints that are added to the trees' own
+    penalty: float = 3.0  # at first, for missing a row by its standard deviation
+    patience: int = 3  # rounds without a gain before the search ends
+    most_rounds: int = 12
+    basis_entries: int = 10**6  # with more in the dense linear rows, only MILPs search
+    whole_splits: int = 2500  # up to this many, one MILP takes on all the trees
+    whole_nodes: int = 2000
+    box_splits: int = 500  # in the MILP of a box around the best point
+    box_nodes: int = 50
+    reheating: float = 0.2  # of the hottest temperature, in a run from the best point
+    polished: int = 2  # the best chains of a run, whose cells are solved
+    time_share: float = 0.95  # of the time that is left; the rest is for solving the last cell
+    share_before_milp: float = 0.4
+    boxes: int = 2  # in a round
+
+
+TREES = TreeSettings()

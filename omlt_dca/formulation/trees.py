@@ -1,0 +1,122 @@
+"""An ensemble's mixed-integer rows (see network/tree_rows.py) as Pyomo components.
+
+They are written only when something reads ``block.trees``. dca takes the trees from their arrays.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+from pyomo.core.base.param import ScalarParam
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
+
+from omlt_dca.compat.lazy import LazyRows
+from omlt_dca.formulation.record import BlockRecord
+from omlt_dca.formulation.rows import row_entries
+from omlt_dca.network.graph import Array
+from omlt_dca.network.steps import SteppedNetwork
+from omlt_dca.network.tree_rows import TreeRows, cell_end
+
+
+class FeatureBound(ScalarParam):
+    """A parameter that looks its value up on each use, so that it follows the inputs' bounds."""
+
+    def __init__(self, look_up: Callable[[], float]) -> None:
+        super().__init__(initialize=0.0, mutable=True)
+        self.look_up = look_up
+
+    def __call__(self, exception: bool = True) -> float | None:
+        if math.isfinite(bound := self.look_up()):
+            return bound
+        if exception:
+            raise ValueError(
+                f"'{self.name}' is infinite, and the rows of trees need finite bounds on every "
+                "input that they test. Bound the block's inputs, or solve with dca."
+            )
+        return None
+
+
+def write_trees(record: BlockRecord, blocks: list[Any]) -> None:
+    for number, block in enumerate(blocks):
+        own, rows = record.trees[number], TreeRows(_network(record).stages[number].ensemble)
+        block.below = pyo.Var(range(rows.n_binaries), domain=pyo.Binary)
+        block.flow = pyo.Var(range(rows.n_columns - rows.n_binaries), domain=pyo.UnitInterval)
+        own.columns = [*block.below.values(), *block.flow.values()]
+        bounds = {}
+        for feature in rows.binaries:
+            for side, name in enumerate(("lower", "upper")):
+                bounds[feature, side] = FeatureBound(partial(_bound, record, number, feature, side))
+                block.add_component(f"{name}_{feature}", bounds[feature, side])
+        block.path = LazyRows(range(rows.n_rows), partial(_path_row, rows, own))
+        block.total = LazyRows(range(len(own.outputs)), partial(_total_row, rows, own))
+        block.cell = LazyRows(range(len(bounds)), partial(_cell_row, record, number, rows, bounds))
+        own.rows = [block.path, block.total, block.cell]
+        features = np.array([variable.value for variable in own.features], dtype=float)
+        if not np.isnan(features).any():  # the block was solved before its trees were read
+            for variable, value in zip(own.columns, rows.values(features).tolist(), strict=True):
+                variable.set_value(value, skip_validation=True)
+
+
+def _network(record: BlockRecord) -> SteppedNetwork:
+    assert isinstance(record.definition.network, SteppedNetwork)
+    return record.definition.network
+
+
+def _weighted(variables: list[Any], columns: Any, weights: Array) -> Any:
+    chosen = (variables[column] for column in columns)
+    return LinearExpression(
+        [*map(MonomialTermExpression, zip(weights.tolist(), chosen, strict=True))]
+    )
+
+
+def _path_row(rows: TreeRows, own: Any, position: int) -> Any:
+    matrix, lower, upper = rows.logic
+    body, side = _weighted(own.columns, *row_entries(matrix, position)), float(upper[position])
+    return body == side if lower[position] == side else body <= side
+
+
+def _total_row(rows: TreeRows, own: Any, position: int) -> Any:
+    matrix, constant = rows.outputs
+    total = _weighted(own.columns, *row_entries(matrix, position))
+    return own.outputs[position] == total + float(constant[position])
+
+
+def _cell_row(
+    record: BlockRecord, number: int, rows: TreeRows, bounds: dict[Any, Any], position: int
+) -> Any:
+    """A feature is at least its cell's first float32, or at most its last. Integers likewise."""
+    (feature, side), bound = list(bounds.items())[position]
+    own, integer, span = record.trees[number], _network(record).integer, rows.binaries[feature]
+    cuts, x, binaries = rows.ensemble.cuts[feature], own.features[feature], own.columns[span]
+    if feature < len(integer) and integer[feature]:
+        edges = np.floor(cuts) + 1 - side
+    else:
+        near = cuts.astype(np.float32)
+        beyond = np.nextafter(near, np.float32(-np.inf if side else np.inf))
+        edges = np.where((near <= cuts) == side, near, beyond).astype(float)
+    weights, constant = cell_end(np.r_[edges, 0] if side else np.r_[0, edges])
+    end = _weighted(binaries, range(len(cuts)), weights) + float(constant)
+    return x <= end + bound * (1 - binaries[-1]) if side else x >= end + bound * binaries[0]
+
+
+def _bound(record: BlockRecord, number: int, feature: int, side: int) -> float:
+    """One of a feature's bounds, from those that the block's inputs have now."""
+    network, ends = _network(record), record.inputs
+    if feature < network.n_inputs:
+        return _input_bounds(ends, ends.keys[feature])[side]
+    lower, upper = np.transpose([_input_bounds(ends, key) for key in ends.keys])
+    return float(network.computed_bounds(number, lower, upper)[side][feature - network.n_inputs])
+
+
+def _input_bounds(ends: Any, key: Any) -> tuple[float, float]:
+    position, old = ends.keys.index(key), ends.old[key]
+    if ends.change is None:
+        scaled = ends.rows[key].expr.args[1]
+    else:
+        scaled = ends.change[position][0] * old + ends.change[position][1]
+    low, high = compute_bounds_on_expr(scaled)
+    return -math.inf if low is None else float(low), math.inf if high is None else float(high)

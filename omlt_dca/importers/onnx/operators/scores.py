@@ -1,0 +1,143 @@
+"""Linear models and kernel machines, and what turns a classifier's scores into probabilities."""
+
+import numpy as np
+import onnx
+
+from omlt_dca.importers.onnx.operators.arithmetic import reduction
+from omlt_dca.importers.onnx.operators.rule import Node, Rules
+from omlt_dca.importers.tracing import linear, piecewise, smooth
+from omlt_dca.importers.tracing.layout import concatenated, groups, rearranged
+from omlt_dca.importers.tracing.tensor import Tensor, Value, finite
+from omlt_dca.network.graph import Array
+
+rules = Rules("classical model")
+
+
+def rows_of(node: Node, x: Tensor) -> Tensor:
+    """`x` as [samples, features]. These operators compute in float32."""
+    node.float_types.add(onnx.TensorProto.FLOAT)
+    return x.reshape((-1, x.shape[-1]))
+
+
+def transformed(scores: Tensor, transform: str) -> Tensor:
+    """An operator's ``post_transform`` of scores [samples, classes]."""
+    if transform == "NONE":
+        return scores
+    if transform == "LOGISTIC":
+        return scores.activate("sigmoid")
+    if transform == "SOFTMAX":
+        return smooth.softmax(scores, [-1])
+    raise ValueError(f"its post_transform {transform} is not supported. Export the raw scores")
+
+
+def two_classes(score: Tensor, transform: str) -> Tensor:
+    """Both classes' columns from the second's score [samples, 1], with one activation."""
+    if transform == "NONE":
+        return concatenated([-score, score], 1)
+    chance = transformed(score * 2 if transform == "SOFTMAX" else score, _BINARY[transform])
+    return concatenated([1 - chance, chance], 1)
+
+
+_BINARY = {"SOFTMAX": "LOGISTIC"} | {n: n for n in ("LOGISTIC", "SOFTMAX_ZERO", "PROBIT")}
+
+
+def n_classes(node: Node) -> int:
+    return max(len(node.get(f"classlabels_{kind}", [])) for kind in ("ints", "int64s", "strings"))
+
+
+@rules("ai.onnx.ml.LinearClassifier")
+def linear_classifier(node: Node, x: Tensor) -> list[Value]:
+    rows, transform = rows_of(node, x), node.get("post_transform", "NONE")
+    weights = finite(node.attributes["coefficients"]).reshape(-1, rows.shape[1])
+    bias = np.broadcast_to(finite(node.get("intercepts") or 0.0), len(weights))
+    opposite = len(weights) == 2 and not weights.sum(axis=0).any() and not bias.sum()
+    if opposite or (len(weights), n_classes(node)) == (1, 2):
+        return [None, two_classes(linear.matmul(rows, weights[-1:].T) + bias[-1], transform)]
+    return [None, transformed(linear.matmul(rows, weights.T) + bias, transform)]
+
+
+@rules("ai.onnx.ml.SVMRegressor")
+def svm_regressor(node: Node, x: Tensor) -> Tensor:
+    if node.get("one_class"):
+        raise ValueError("it gives only the sign of a score. Export the score itself")
+    weights = finite(node.attributes["coefficients"])[:, None]
+    score = _kernel_sums(node, rows_of(node, x), weights) + node.attributes["rho"][0]
+    return transformed(score, node.get("post_transform", "NONE"))
+
+
+@rules("ai.onnx.ml.SVMClassifier")
+def svm_classifier(node: Node, x: Tensor) -> list[Value]:
+    """The decision function of a machine with two classes."""
+    if node.get("prob_a") or n_classes(node) != 2:
+        raise ValueError(
+            "votes and probabilities of support vector machines have no formula. Fit one with two "
+            "classes and probability=False"
+        )
+    weights = finite(node.attributes["coefficients"])[:, None]
+    score = _kernel_sums(node, rows_of(node, x), weights) + node.attributes["rho"][0]
+    return [None, two_classes(score, node.get("post_transform", "NONE"))]
+
+
+def _kernel_sums(node: Node, rows: Tensor, weights: Array) -> Tensor:
+    """``sum of weights[k] * kernel(row, support vector k)``, as [samples, 1]."""
+    if not node.get("support_vectors"):
+        return linear.matmul(rows, weights)
+    vectors = finite(node.attributes["support_vectors"]).reshape(-1, rows.shape[1])
+    gamma, shift, degree = node.get("kernel_params") or (0.0, 0.0, 0.0)
+    kind = node.get("kernel_type", "LINEAR")
+    if kind == "LINEAR":
+        return linear.matmul(rows, vectors.T @ weights)
+    if kind == "RBF":
+        return linear.matmul((squared_distances(rows, vectors) * -gamma).activate("exp"), weights)
+    inner = linear.matmul(rows, gamma * vectors.T) + shift
+    kernels = {
+        "POLY": lambda: smooth.power(inner, degree),
+        "SIGMOID": lambda: inner.activate("tanh"),
+    }
+    return linear.matmul(kernels[kind](), weights)
+
+
+def squared_distances(rows: Tensor, vectors: Array) -> Tensor:
+    """|x - v|^2 = |x|^2 - 2 x.v + |v|^2 as [samples, vectors], which squares each feature once.
+
+    It is taken about the vectors' mean, where least cancels, and rounded up to stay positive.
+    """
+    centre = vectors.mean(axis=0)
+    rows, vectors = rows - centre, vectors - centre
+    lengths = np.square(vectors).sum(axis=1) * (1 + 8 * vectors.shape[1] * np.finfo(float).eps)
+    return linear.total(rows * rows, [1]) + linear.matmul(rows, -2 * vectors.T) + lengths
+
+
+@rules("com.microsoft.CDist")
+def distances(node: Node, x: Tensor, vectors: Value) -> Tensor:
+    squares, metric = squared_distances(x, finite(vectors)), node.get("metric", "sqeuclidean")
+    return {"sqeuclidean": lambda: squares, "euclidean": lambda: squares.activate("sqrt")}[metric]()
+
+
+@rules("ai.onnx.ml.Normalizer")
+def normalizer(node: Node, x: Tensor) -> Tensor:
+    rows, norm = rows_of(node, x), node.get("norm", "MAX")
+    if norm == "L2":
+        size = linear.total(rows * rows, [1]).activate("sqrt")
+    elif norm == "L1":
+        size = linear.total(piecewise.absolute(rows), [1])
+    else:
+        size = piecewise.group_maximum(rows, groups(rows, [1]))
+    return (rows / size).reshape(x.shape)
+
+
+def _product(x: Tensor, axes: list[int]) -> Tensor:
+    """By rounds of pairs, so that the depth is logarithmic."""
+    x = x.take(groups(x, axes))
+    if not x.shape[-1]:
+        return x.builder.lift(np.ones(x.shape[:-1]))
+    while (half := x.shape[-1] // 2) > 0:
+        first, second, odd = (
+            rearranged(x, lambda array, part=part: np.split(array, [half, 2 * half], -1)[part])
+            for part in range(3)
+        )
+        x = concatenated([first * second, odd], -1)
+    return x.reshape(x.shape[:-1])
+
+
+rules("ReduceProd")(reduction(_product))

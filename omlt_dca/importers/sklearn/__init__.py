@@ -1,0 +1,1 @@
+"""Read fitted scikit-learn estimators, by way of their official exporter."""

@@ -1,0 +1,164 @@
+"""Look values up in tables: embeddings, one-hot encoders and label encoders.
+
+The first table that an input meets makes it a category, with an indicator for each key. From then
+on, any function of that input alone is a weighted sum of its indicators.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.importers.tracing.limits import check_elements
+from omlt_dca.importers.tracing.tensor import Builder, Tensor, finite
+from omlt_dca.network.graph import Array, Matrix
+from omlt_dca.network.matrices import to_sparse
+from omlt_dca.network.steps import Category
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """An element that is ``factor * x + offset + table[category of x]`` for one input x."""
+
+    input: int
+    factor: float
+    offset: float
+    table: Array | None
+
+    def at(self, values: Array) -> Array:
+        """The element at each of its input's categories."""
+        return self.factor * values + self.offset + (0 if self.table is None else self.table)
+
+
+def lookup(
+    index: Tensor, table: Matrix, keys: Sequence[Any] | None = None, default: Any = None
+) -> Tensor:
+    """``table[position of index in keys]``, of shape ``index.shape + table.shape[1:]``.
+
+    `keys` are numbers or strings, by default 0, 1, 2 and so on. An input that is a category already
+    may have values that are not keys, and those give `default`.
+    """
+    builder, count = index.builder, table.shape[0]
+    check_elements([index.size, *table.shape[1:]])
+    rows = table if sparse.issparse(table) else finite(table).reshape(count, -1)
+    rows = sparse.csr_array(rows)
+    if default is not None:
+        filler = np.broadcast_to(finite(default), (1, rows.shape[1]))
+        rows = sparse.vstack([rows, sparse.csr_array(filler)], "csr")
+    places = {key: place for place, key in enumerate(range(count) if keys is None else keys)}
+    parts = []
+    for element, constant in zip(dependences(index), flattened(index)[1], strict=True):
+        if element is None:
+            raise ValueError(
+                "it looks up a value that is computed from several inputs or by a layer. "
+                "Give the category to the model as an input of its own"
+            )
+        if element.input < 0:
+            parts.append(rows[_places([constant], places, default)].toarray().ravel())
+            continue
+        source, category = _category(index, element, list(places))
+        by_label = category.labels if element.table is None else None  # else encoded already
+        values = by_label or element.at(category.values).tolist()
+        matrix = sparse.csr_array(rows[_places(values, places, default)].T)
+        parts.append(Tensor(builder, (rows.shape[1],), {source: matrix}, np.zeros(rows.shape[1])))
+    return builder.join(parts).reshape((*index.shape, *table.shape[1:]))
+
+
+def one_hot(index: Tensor, keys: Sequence[Any], unknown_is_zero: bool = False) -> Tensor:
+    """Of shape ``index.shape + (len(keys),)``."""
+    unit = sparse.eye_array(len(keys), format="csr")
+    return lookup(index, unit, keys, 0.0 if unknown_is_zero else None)
+
+
+def string_labels(builder: Builder) -> dict[int, Sequence[str]]:
+    """The categories of each input of strings. One that no table reads gets the empty string."""
+    steps = builder.steps
+    for k in sorted(steps.strings - set(steps.categories)):
+        steps.categories[k] = builder.placeholder(1), Category(k, np.zeros(1), ("",))
+    return {k: steps.categories[k][1].labels or () for k in steps.strings}
+
+
+def to_integer(x: Tensor) -> bool:
+    """Whether a cast to an integer leaves `x` as it is, or will once its inputs are categories."""
+    steps, elements = x.builder.steps, dependences(x)
+    terms, bias = flattened(x)
+    whole = {source for source, _ in steps.categories.values()} | {0}
+    numbers = np.concatenate([bias, *(matrix.data for matrix in terms.values())])
+    if not set(terms) <= whole or (numbers % 1).any():
+        return False
+    floats = set(terms[0].indices.tolist()) - steps.integer if 0 in terms else set()
+    if floats and None in elements:
+        return False
+    steps.truncated |= floats
+    return True
+
+
+def dependences(x: Tensor) -> list[Dependence | None]:
+    """For each element: None if it reads more than one input, and input -1 if it is constant."""
+    terms, bias = flattened(x)
+    owners = {source: k for k, (source, _) in x.builder.steps.categories.items()}
+    inputs: list[set[int | None]] = [set() for _ in range(x.size)]
+    factors, tables = np.zeros(x.size), {}
+    for source, matrix in terms.items():
+        for row in np.flatnonzero(np.diff(matrix.indptr)).tolist():
+            span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+            if source == 0:
+                inputs[row].update(matrix.indices[span].tolist())
+                factors[row] = matrix.data[span][0]
+                continue
+            inputs[row].add(owners.get(source))
+            if source in owners:
+                tables[row] = np.bincount(matrix.indices[span], matrix.data[span], matrix.shape[1])
+    read = [min(each, default=-1) if len(each) < 2 else None for each in inputs]  # type: ignore[type-var]
+    return [
+        None if k is None else Dependence(k, factors[row], bias[row], tables.get(row))
+        for row, k in enumerate(read)
+    ]
+
+
+def flattened(x: Tensor) -> tuple[dict[int, sparse.csr_array], Array]:
+    """The terms and the bias of `x`, with linear layers multiplied out."""
+    terms, bias = {s: to_sparse(m).copy() for s, m in x.terms.items()}, x.bias
+    for source in range(max(terms, default=0), 0, -1):
+        layer = x.builder.layers[source - 1]
+        if source in terms and layer.activation == "linear" and layer.terms:
+            outer = terms.pop(source)
+            bias = bias + outer @ layer.bias
+            for earlier, matrix in layer.terms:
+                product = outer @ to_sparse(matrix)
+                terms[earlier] = terms[earlier] + product if earlier in terms else product
+    for matrix in terms.values():
+        matrix.eliminate_zeros()
+    return {source: matrix for source, matrix in terms.items() if matrix.nnz}, bias
+
+
+def _category(index: Tensor, element: Dependence, keys: list[Any]) -> tuple[int, Category]:
+    builder, k = index.builder, element.input
+    if k not in builder.steps.categories:
+        if k in builder.steps.strings:
+            category = Category(k, np.arange(len(keys), dtype=float), tuple(keys))
+        else:
+            values = (np.array(keys, dtype=float) - element.offset) / element.factor
+            values = np.unique(values[np.isfinite(values)])  # NaN is the key of missing data
+            if (values % 1).any() and k not in builder.steps.integer | builder.steps.truncated:
+                raise ValueError(
+                    "its categories are fractions. Store that column as integers or as strings"
+                )
+            category = Category(k, values[values % 1 == 0])
+        if not len(category.values):
+            raise ValueError("its table is empty. Export the model again")
+        builder.steps.integer.add(k)
+        builder.steps.categories[k] = builder.placeholder(len(category.values)), category
+    return builder.steps.categories[k]
+
+
+def _places(values: Sequence[Any], places: dict[Any, int], default: Any) -> list[int]:
+    unknown = [value for value in values if value not in places]
+    if unknown and default is None:
+        raise ValueError(
+            f"it has no entry for {unknown[0]!r}, which another table gives the same input. "
+            "Fit all encoders of a column on the same categories"
+        )
+    return [places.get(value, max(places.values()) + 1) for value in values]

@@ -1,0 +1,172 @@
+"""Trees on a tensor, rewritten to test the model's own inputs wherever a feature allows it.
+
+A scaled input moves the cut, and a test on an encoded category becomes tests on the category. Only
+features that mix inputs, or pass through a layer, stay variables of their own.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from omlt_dca.importers.tracing.categories import Dependence, dependences
+from omlt_dca.importers.tracing.limits import check_elements
+from omlt_dca.importers.tracing.tensor import Tensor, finite
+from omlt_dca.network.graph import Array
+from omlt_dca.network.trees import LEAF, Ensemble
+
+EPSILON = float(np.finfo(np.float32).eps)
+# A scaler in float32 is off by this share of the numbers in it. XGBoost puts its thresholds on the
+# data's own values, so a feature this near to a threshold is taken to equal it.
+TIE = 2 * EPSILON
+# Margins, as shares of a feature's size. An input's covers a threshold that the exporter rounded.
+INPUT_MARGIN, SCALED_MARGIN, COMPUTED_MARGIN = EPSILON, 3 * TIE, 32 * EPSILON
+
+
+@dataclass(frozen=True)
+class Tests:
+    """Trees as a model states them. A node goes to ``children[node, 0]`` if its test holds.
+
+    The test is ``x < threshold`` where `strict`, else ``x <= threshold``, or that x is one of the
+    node's `members` if it has any.
+    """
+
+    feature: Array
+    threshold: Array
+    strict: Array
+    members: Mapping[int, Array]
+    children: Array
+    roots: Array
+    values: sparse.csr_array
+    single: bool  # whether the features are rounded to float32 before they are tested
+
+
+def tree_outputs(x: Tensor, tests: Tests) -> Tensor:
+    """The sums of the trees on the flat tensor `x`."""
+    builder = x.builder
+    _check(tests, x.size)
+    builder.check_room(4 * len(tests.feature) + tests.values.nnz)
+    ensemble, closed = _with_cuts(tests, x.size)
+    elements = dependences(x)
+    computed = [j for j in ensemble.cuts if elements[j] is None]
+    forms = [Dependence(builder.n_inputs, 1.0, 0.0, None) if e is None else e for e in elements]
+    variables, factor, offset = (
+        np.array(part) for part in zip(*((e.input, e.factor, e.offset) for e in forms), strict=True)
+    )
+    variables[computed] += np.arange(len(computed))
+    tabulated = np.array([e.input < 0 or e.table is not None for e in forms])
+    plain = (factor == 1) & (offset == 0) & ~tabulated
+    size = abs(x.bias) + [
+        abs(ensemble.cuts.get(j, x.bias[:0])).max(initial=0) for j in range(x.size)
+    ]
+    share = np.where(plain, INPUT_MARGIN, SCALED_MARGIN)
+    share[computed] = COMPUTED_MARGIN
+    ties = np.where(plain[ensemble.feature], 0, abs(ensemble.cut) + abs(offset[ensemble.feature]))
+    margin = np.where(tabulated, 0, share * size)
+    ensemble = replace(ensemble, cut=ensemble.cut + closed * TIE * ties, margin=margin)
+
+    ensemble = _chained(ensemble, _category_tests(x, ensemble, forms, tabulated))
+    factor[tabulated], offset[tabulated] = 1, 0
+    ensemble = ensemble.substituted(variables, factor, offset, builder.n_inputs + len(computed))
+    features = None
+    if computed:
+        x.take(np.array(computed)).activate("linear")
+        features = len(builder.layers)
+    source, count = builder.placeholder(ensemble.n_outputs), ensemble.n_outputs
+    builder.steps.ensembles.append((source, ensemble, features))
+    return Tensor(
+        builder, (count,), {source: sparse.eye_array(count, format="csr")}, np.zeros(count)
+    )
+
+
+def _check(tests: Tests, n_features: int) -> None:
+    splits, count = np.flatnonzero(tests.feature != LEAF), len(tests.feature)
+    check_elements([count], "the ensemble")
+    finite(tests.values.data)
+    tested, children = tests.feature[splits], tests.children[splits]
+    if ((tested < 0) | (tested >= n_features)).any():
+        raise ValueError(f"a tree tests a feature beyond the {n_features} given. Export it again")
+    if np.isnan(tests.threshold[splits]).any():
+        raise ValueError("a threshold is NaN. Train or export the model again")
+    ends = np.r_[children.ravel(), tests.roots]
+    if not len(tests.roots) or ((ends < 0) | (ends >= count)).any():
+        raise ValueError("a tree lacks one of its nodes. Export it again")
+    edges = sparse.csr_array(
+        (np.ones(children.size), (splits.repeat(2), children.ravel())), (count, count)
+    )
+    if edges.diagonal().any() or connected_components(edges, connection="strong")[0] < count:
+        raise ValueError("a tree has a cycle. Export it again")
+
+
+def _with_cuts(tests: Tests, n_features: int) -> tuple[Ensemble, Array]:
+    """Tests of the one form ``x <= cut``, and for each node 1 if its threshold goes left, or -1."""
+    leaf = tests.feature == LEAF
+    children = np.where(leaf[:, None], np.arange(len(leaf))[:, None], tests.children)
+    cut = np.where(leaf, 0, _cut(tests.threshold, tests.strict, tests.single))
+    # A split that only sets missing data apart has an infinite threshold, or float32's largest.
+    chains = {int(n): (cut[:0], cut[n] > 0) for n in np.flatnonzero(abs(cut) > 3e38)}
+    for node, members in tests.members.items():
+        values = np.unique(members[np.isfinite(members)]).repeat(2)
+        chains[node] = _cut(values, np.arange(len(values)) % 2 == 0, tests.single), False
+    stated = Ensemble(tests.feature, cut, children, tests.roots, tests.values, np.zeros(n_features))
+    closed = np.where(tests.strict, -1.0, 1.0)
+    closed[list(chains)] = -1
+    added = [np.resize([1.0, -1.0], max(len(cuts) - 1, 0)) for cuts, _ in chains.values()]
+    return _chained(stated, chains, prune=False), np.concatenate([closed, *added])
+
+
+def _cut(threshold: Array, strict: Array, single: bool) -> Array:
+    """The largest number that passes each test, after it is rounded if the model rounds it."""
+    if not single:
+        return np.where(strict, np.nextafter(threshold, -np.inf), threshold)
+    with np.errstate(over="ignore", invalid="ignore"):
+        last = threshold.astype(np.float32)
+        fails = np.where(strict, last >= threshold, last > threshold)
+        last = np.where(fails, np.nextafter(last, np.float32(-np.inf)), last)
+        middle = last.astype(float) / 2 + np.nextafter(last, np.float32(np.inf)).astype(float) / 2
+        return np.where(middle.astype(np.float32) > last, np.nextafter(middle, -np.inf), middle)
+
+
+def _category_tests(
+    x: Tensor, ensemble: Ensemble, forms: list[Dependence], tabulated: Array
+) -> dict[int, tuple[Array, bool]]:
+    """For each test on a constant or an encoded category, where its outcome changes."""
+    chains = {}
+    for node in ensemble.splits[tabulated[ensemble.feature[ensemble.splits]]].tolist():
+        form = forms[ensemble.feature[node]]
+        values = np.zeros(1) if form.input < 0 else x.builder.steps.categories[form.input][1].values
+        left = form.at(values) <= ensemble.cut[node]
+        chains[node] = values[:-1][left[1:] != left[:-1]] + 0.5, bool(left[0])
+    return chains
+
+
+def _chained(
+    ensemble: Ensemble, chains: Mapping[int, tuple[Array, bool]], prune: bool = True
+) -> Ensemble:
+    """Replace nodes by chains of tests. Each is (ascending cuts, whether below all goes left).
+
+    The side changes at each cut. New nodes are appended, chain by chain.
+    """
+    feature, cut, children = (
+        a.tolist() for a in (ensemble.feature, ensemble.cut, ensemble.children)
+    )
+    target = np.arange(len(feature) + sum(max(len(cuts) - 1, 0) for cuts, _ in chains.values()))
+    check_elements(target.shape, "the ensemble")
+    for node, (cuts, starts_left) in chains.items():
+        sides = children[node] if starts_left else children[node][::-1]
+        if not len(cuts):
+            target[node], cut[node] = sides[0], 0.0
+        links = [node, *range(len(feature), len(feature) + len(cuts) - 1), sides[len(cuts) % 2]]
+        for k, value in enumerate(cuts.tolist()):
+            if k:
+                feature.append(feature[node]), cut.append(0.0), children.append([])
+            cut[links[k]], children[links[k]] = value, [sides[k % 2], links[k + 1]]
+    while not np.array_equal(further := target[target], target):
+        target = further
+    values = ensemble.values.copy()
+    values.resize((len(feature), ensemble.n_outputs))
+    parts = np.array(feature), np.array(cut), target[np.array(children)], target[ensemble.roots]
+    chained = Ensemble(*parts, values, ensemble.margin)
+    return chained.reachable() if prune else chained

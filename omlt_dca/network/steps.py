@@ -1,0 +1,118 @@
+"""A network with integer inputs, categories or trees in front of it.
+
+Categories and trees are step functions of the inputs, which no layer can write. So they become
+further inputs of a plain network, the *core*, and mixed-integer rows tie them to the real ones:
+
+    core inputs = [inputs, each category's indicators, each ensemble's outputs]
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from omlt_dca.network.bounds import interval_bounds
+from omlt_dca.network.edits import select
+from omlt_dca.network.graph import Array, Network
+from omlt_dca.network.trees import Ensemble
+
+
+@dataclass(frozen=True, eq=False)
+class Category:
+    """An input that takes one of `values` (ascending), with an indicator for each.
+
+    For an input of strings, the values count the `labels` from 0.
+    """
+
+    input: int
+    values: Array
+    labels: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class TreeStage:
+    """An ensemble whose features are the inputs, followed by any that the network `computed`.
+
+    That network takes the core's inputs, and reads none of this stage's or a later one's.
+    """
+
+    ensemble: Ensemble
+    computed: Network | None = None
+
+    @cached_property
+    def on_what_it_reads(self) -> tuple[Array, Network]:
+        """The core's inputs that `computed` reads, and that network with those inputs alone."""
+        assert self.computed is not None
+        terms = (m for layer in self.computed.layers for source, m in layer.terms if source == 0)
+        read = sum(np.ones(m.shape[0]) @ abs(m) for m in terms) > 0
+        kept = [read, *(np.ones(size, bool) for size in self.computed.sizes[1:])]
+        return np.flatnonzero(read), select(self.computed, kept)
+
+    def features(self, core_inputs: Array, n_inputs: int) -> Array:
+        extra = [] if self.computed is None else [self.computed.forward(core_inputs)]
+        return np.concatenate([core_inputs[:n_inputs], *extra])
+
+
+@dataclass(frozen=True, eq=False)
+class SteppedNetwork(Network):
+    """Its `layers` are the core's, so only `trace` and `forward` take the real inputs."""
+
+    integer: Array  # a mask of the inputs
+    categories: tuple[Category, ...]
+    stages: tuple[TreeStage, ...]
+
+    @cached_property
+    def core(self) -> Network:
+        extra = sum(len(category.values) for category in self.categories)
+        extra += sum(stage.ensemble.n_outputs for stage in self.stages)
+        return Network(self.n_inputs + extra, self.layers)
+
+    @cached_property
+    def summed(self) -> Array:
+        """For each of the core's inputs, the size of the leaves that were added up to make it."""
+        sizes = [np.abs(stage.ensemble.output_bounds).max(axis=0) for stage in self.stages]
+        return np.concatenate([np.zeros(self.core.n_inputs - sum(map(len, sizes))), *sizes])
+
+    def core_inputs(self, inputs: Array) -> Array:
+        """For one point, or for each column of a batch."""
+        values = np.zeros((self.core.n_inputs, *inputs.shape[1:]))
+        values[: self.n_inputs], start = inputs, self.n_inputs
+        for category in self.categories:
+            end = start + len(category.values)
+            values[start:end] = np.equal.outer(category.values, np.rint(inputs[category.input]))
+            start = end
+        for stage in self.stages:
+            end = start + stage.ensemble.n_outputs
+            values[start:end] = stage.ensemble.forward(stage.features(values, self.n_inputs))
+            start = end
+        return values
+
+    def trace(self, inputs: Array) -> tuple[list[Array], list[Array]]:
+        return self.core.trace(self.core_inputs(inputs))
+
+    def computed_bounds(self, number: int, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Bounds on one stage's computed features, from bounds on the inputs."""
+        count, computed = sum(len(c.values) for c in self.categories), self.stages[number].computed
+        assert computed is not None
+        parts = [(lower, upper), (np.zeros(count), np.ones(count))]
+        parts += [stage.ensemble.output_bounds for stage in self.stages]
+        return interval_bounds(computed, *map(np.concatenate, zip(*parts, strict=True)))[-1]
+
+    def nearest_valid(self, points: Array, lower: Array, upper: Array) -> Array:
+        """Each column with whole integers and known categories, within the bounds."""
+        whole = np.clip(np.rint(points), np.ceil(lower)[:, None], np.floor(upper)[:, None])
+        points = np.where(self.integer[:, None], whole, points)
+        for category in self.categories:
+            k, values = category.input, category.values
+            values = values[(lower[k] <= values) & (values <= upper[k])]
+            points[k] = values[abs(values[:, None] - points[k]).argmin(axis=0)]
+        return points
+
+
+def has_steps(network: Network) -> bool:
+    """Whether it has categories or trees. Integer inputs alone leave the layers as they are."""
+    return isinstance(network, SteppedNetwork) and bool(network.categories or network.stages)
+
+
+def core_of(network: Network) -> Network:
+    return network.core if isinstance(network, SteppedNetwork) else network

@@ -1,0 +1,156 @@
+"""A sum of decision trees, which is constant on each cell of a grid.
+
+A node that tests a feature sends a point left if ``x[feature] <= cut``, and right otherwise.
+Nodes may share children: that is how a test for a set of categories is written.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.network.graph import Array
+
+LEAF = -1  # in place of a feature
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """outputs(x) = the sum over the trees of ``values[leaf that x reaches]``."""
+
+    feature: Array  # [nodes]
+    cut: Array  # [nodes]
+    children: Array  # [nodes, 2], left then right. A leaf is its own child
+    roots: Array  # [trees]
+    values: sparse.csr_array  # [nodes, outputs], zero except at leaves
+    margin: Array  # [features]: this near to a cut, the model's own rounding may pick either side
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Ensemble":
+        return self
+
+    @property
+    def n_outputs(self) -> int:
+        return int(self.values.shape[1])
+
+    @cached_property
+    def splits(self) -> Array:
+        """The nodes that are not leaves."""
+        return np.flatnonzero(self.feature != LEAF)
+
+    @cached_property
+    def cuts(self) -> dict[int, Array]:
+        """The distinct cuts on each feature that is tested, ascending."""
+        order = self.splits[np.argsort(self.feature[self.splits], kind="stable")]
+        features, starts = np.unique(self.feature[order], return_index=True)
+        groups = np.split(self.cut[order], starts[1:])
+        return {int(f): np.unique(cuts) for f, cuts in zip(features, groups, strict=False)}
+
+    def forward(self, x: Array) -> Array:
+        """The outputs at one point, or at each column of a batch."""
+        points = x.reshape(len(x), -1)
+        count = points.shape[1]
+        nodes, columns = np.tile(self.roots, (count, 1)), np.arange(count)[:, None]
+        while ((tested := self.feature[nodes]) != LEAF).any():
+            nodes = self.children[nodes, (points[tested, columns] > self.cut[nodes]).view(np.int8)]
+        ends = np.arange(count + 1) * len(self.roots)
+        reached = sparse.csr_array(
+            (np.ones(nodes.size), nodes.ravel(), ends), (count, len(self.feature))
+        )
+        return (reached @ self.values).toarray().T.reshape(self.n_outputs, *x.shape[1:])
+
+    def reached(self, x: Array) -> Array:
+        """A mask of the nodes that one point passes through."""
+        mask, nodes = np.zeros(len(self.feature), bool), self.roots
+        while len(nodes):
+            mask[nodes] = True
+            nodes = nodes[self.feature[nodes] != LEAF]
+            nodes = self.children[nodes, (x[self.feature[nodes]] > self.cut[nodes]).view(np.int8)]
+        return mask
+
+    def members(self) -> tuple[Array, Array]:
+        """(tree, node) for each node of each tree."""
+        count = len(self.roots)
+        found = [pairs := self.roots * count + np.arange(count)]
+        while len(pairs):
+            nodes, tree = np.divmod(pairs[self.feature[pairs // count] != LEAF], count)
+            found.append(pairs := np.unique(self.children[nodes] * count + tree[:, None]))
+        nodes, tree = np.divmod(np.unique(np.concatenate(found)), count)
+        return tree, nodes
+
+    @cached_property
+    def output_bounds(self) -> tuple[Array, Array]:
+        """Each output's least and greatest value, if each tree could choose its leaf alone."""
+        tree, nodes = self.members()
+        leaves = self.feature[nodes] == LEAF
+        tree, entries = tree[leaves], self.values[nodes[leaves]].tocoo()
+        groups, group = np.unique(
+            tree[entries.row] * self.n_outputs + entries.col, return_inverse=True
+        )
+        # Where some leaf of a tree has no entry for an output, it adds zero to it.
+        full = np.bincount(group) == np.bincount(tree)[groups // self.n_outputs]
+        bounds = []
+        for extreme, start in (np.minimum, np.inf), (np.maximum, -np.inf):
+            each = np.where(full, start, 0.0)
+            extreme.at(each, group, entries.data)
+            bounds.append(np.bincount(groups % self.n_outputs, each, self.n_outputs))
+        rounding = 2 * len(self.roots) * np.spacing(np.abs(bounds).max(axis=0))
+        return bounds[0] - rounding, bounds[1] + rounding
+
+    def restricted(self, lower: Array, upper: Array) -> "Ensemble":
+        """The same function on a box, without the tests that the box decides."""
+        splits, target = self.splits, np.arange(len(self.feature))
+        tested, cut = self.feature[splits], self.cut[splits]
+        for side, decided in enumerate((upper[tested] <= cut, lower[tested] > cut)):
+            target[splits[decided]] = self.children[splits[decided], side]
+        while not np.array_equal(further := target[target], target):
+            target = further
+        return replace(self, children=target[self.children], roots=target[self.roots]).reachable()
+
+    def reachable(self) -> "Ensemble":
+        """Without the nodes that no root leads to."""
+        kept, nodes = np.zeros(len(self.feature), bool), self.roots
+        while len(nodes):
+            kept[nodes] = True
+            nodes = self.children[nodes].ravel()
+            nodes = np.unique(nodes[~kept[nodes]])
+        number = np.cumsum(kept) - 1
+        return Ensemble(
+            self.feature[kept],
+            self.cut[kept],
+            number[self.children[kept]],
+            number[self.roots],
+            self.values[np.flatnonzero(kept)],
+            self.margin,
+        )
+
+    def substituted(self, variables: Array, factor: Array, offset: Array, size: int) -> "Ensemble":
+        """As a function of z [size], where the features are ``factor * z[variables] + offset``."""
+        splits, tested = self.splits, self.feature[self.splits]
+        feature, cut, children = self.feature.copy(), self.cut.copy(), self.children.copy()
+        feature[splits] = variables[tested]
+        cut[splits] = (cut[splits] - offset[tested]) / factor[tested]
+        turned = splits[factor[tested] < 0]
+        children[turned], cut[turned] = children[turned, ::-1], np.nextafter(cut[turned], -np.inf)
+        margin, used = np.zeros(size), np.unique(tested)
+        np.maximum.at(margin, variables[used], self.margin[used] / abs(factor[used]))
+        return Ensemble(feature, cut, children, self.roots, self.values, margin)
+
+    def on_integers(self, integer: Array) -> "Ensemble":
+        """With the cuts on integer features moved half-way between two whole numbers."""
+        whole = (self.feature != LEAF) & integer[self.feature]
+        return replace(self, cut=np.where(whole, np.floor(self.cut) + 0.5, self.cut))
+
+
+def side_by_side(ensembles: list[Ensemble]) -> Ensemble:
+    """One ensemble with the outputs of all, in order. They must be over the same features."""
+    starts = np.cumsum([0, *(len(each.feature) for each in ensembles)])
+    shifted = list(zip(ensembles, starts, strict=False))
+    return Ensemble(
+        np.concatenate([each.feature for each in ensembles]),
+        np.concatenate([each.cut for each in ensembles]),
+        np.concatenate([each.children + start for each, start in shifted]),
+        np.concatenate([each.roots + start for each, start in shifted]),
+        sparse.csr_array(sparse.block_diag([each.values for each in ensembles], "csr")),
+        np.max([each.margin for each in ensembles], axis=0),
+    )
