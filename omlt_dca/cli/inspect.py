@@ -36,5 +36,10 @@ def _text(data: dict[str, Any]) -> str:
         lines.append(("loads", f"no. {data['reason']}"))
     else:
         kind = "piecewise linear" if data["piecewise_linear"] else "with nonlinear rows"
+        kind = "with mixed-integer rows" if data["trees"] or data["categories"] else kind
+        for name, values in data["categories"].items():
+            shown = ", ".join(map(str, values[:12])) + ", ..." * (len(values) > 12)
+            lines.append(("category", f"{name}  {len(values)} values: {shown}"))
+        lines += [("trees", data["trees"])] * bool(data["trees"])
         lines += [("neurons", f"{data['neurons']} ReLU"), ("loads", f"yes, {kind}")]
     return "\n".join(f"{label:<10} {value}" for label, value in lines)

@@ -16,12 +16,12 @@ def test_a_file_that_loads(tmp_path, capsys):
 
 def test_a_file_that_loads_only_when_cut(tmp_path, capsys):
     g = Graph()
-    onnx.save(g.model(g.ArgMax(g.Relu(g.input([1, 3])))), tmp_path / "net.onnx")
+    onnx.save(g.model(g.Hardmax(g.Relu(g.input([1, 3])))), tmp_path / "net.onnx")
     command = ["inspect", str(tmp_path / "net.onnx"), "--json"]
     assert main(command) == 2
     report = json.loads(capsys.readouterr().out)
     assert not report["loads"] and "outputs=['t0']" in report["reason"]
-    assert report["operators"] == {"ArgMax": 1, "Relu": 1}
+    assert report["operators"] == {"Hardmax": 1, "Relu": 1}
     assert main([*command, "--outputs", "t0"]) == 0
     assert json.loads(capsys.readouterr().out)["neurons"] == 3
 

@@ -45,6 +45,7 @@ AGAINST_ONNXRUNTIME = (
     # These feed values that no variable can take, and we put finite ones in their place.
     "test_isinf",
     "test_isnan",
+    "test_ai_onnx_ml_tree_ensemble_set_membership",
 )
 
 
@@ -58,6 +59,8 @@ def _usable(case):
 
 
 def _variable(case):
+    if case.model.graph.node[0].op_type == "OneHot":
+        return 0  # its indices, whatever their type
     for k, info in enumerate(case.model.graph.input):
         if info.type.tensor_type.elem_type in FLOAT_TYPES:
             return k if _array(case.data_sets[0][0][k]).size else None
@@ -125,8 +128,14 @@ def test_node_case(case):
 
 def test_every_claimed_operator_has_a_case():
     covered = {operator_name(node) for case in CASES for node in case.model.graph.node}
+    # LabelEncoder's cases are on strings, and run in test_tabular.py.
+    classical = "Scaler Imputer LinearRegressor LinearClassifier Normalizer SVMClassifier "
+    classical += (
+        "SVMRegressor OneHotEncoder LabelEncoder TreeEnsembleRegressor TreeEnsembleClassifier"
+    )
     without_cases = {"Constant", "Equal", "Trilu"} | {  # the last two have cases only on integers
-        f"ai.onnx.ml.{n}" for n in ("Scaler", "Imputer", "LinearRegressor")
+        f"ai.onnx.ml.{n}" for n in classical.split()
     }
+    without_cases.add("com.microsoft.CDist")
     newer_than_onnx = {name for name in OPERATORS if "." not in name and not onnx.defs.has(name)}
     assert CLAIMED - covered - newer_than_onnx == without_cases

@@ -190,8 +190,8 @@ def test_weights_grow_linearly_with_depth(kind):
 def test_outputs_cuts_the_graph_before_what_cannot_be_read():
     g = Graph()
     logits = g.MatMul(g.Relu(g.input([1, 3])), RANDOM.normal(size=(3, 2)))
-    model = g.model(g.ArgMax(g.Identity(g.Softmax(logits)), name="label"))
-    with pytest.raises(ValueError, match=rf"node 'label' \(ArgMax\).*outputs=\['{logits}'\]"):
+    model = g.model(g.Hardmax(g.Identity(g.Softmax(logits)), name="label"))
+    with pytest.raises(ValueError, match=rf"node 'label' \(Hardmax\).*outputs=\['{logits}'\]"):
         load_onnx(model)
     assert_matches(g.model(logits, "x0"), load_onnx(model, outputs=[logits, "x0"]))
     assert load_onnx(model, outputs=logits).network.piecewise_linear

@@ -107,6 +107,7 @@ def convert(
     builder, interpreter = Builder([port.shape for port in inputs]), Interpreter.of(model)
     builder.steps.integer.update(np.flatnonzero(~np.isin(types, list(FLOAT_TYPES))).tolist())
     builder.steps.strings.update(np.flatnonzero(types == STRING).tolist())
+    builder.steps.fixed = {int(k): box.lower[k] for k in np.flatnonzero(box.lower == box.upper)}
     interpreter.float_types.update(set(FLOAT_TYPES).intersection(np.unique(types).tolist()))
     given = {port.name: tensor for port, tensor in zip(inputs, builder.inputs, strict=True)}
     values = _run(interpreter, model.graph, given, names)

@@ -4,7 +4,7 @@ The first table that an input meets makes it a category, with an indicator for e
 on, any function of that input alone is a weighted sum of its indicators.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,7 +27,7 @@ class Dependence:
     offset: float
     table: Array | None
 
-    def at(self, values: Array) -> Array:
+    def at(self, values: Any) -> Array:
         """The element at each of its input's categories."""
         return self.factor * values + self.offset + (0 if self.table is None else self.table)
 
@@ -37,8 +37,9 @@ def lookup(
 ) -> Tensor:
     """``table[position of index in keys]``, of shape ``index.shape + table.shape[1:]``.
 
-    `keys` are numbers or strings, by default 0, 1, 2 and so on. An input that is a category already
-    may have values that are not keys, and those give `default`.
+    `keys` are numbers or strings, by default the positions, of which negative ones count from the
+    end. A value that is no key gives `default`. An input can take such a value, or a negative
+    position, only if its bounds fix it there, or if another table has made it a category.
     """
     builder, count = index.builder, table.shape[0]
     check_elements([index.size, *table.shape[1:]])
@@ -48,7 +49,9 @@ def lookup(
         filler = np.broadcast_to(finite(default), (1, rows.shape[1]))
         rows = sparse.vstack([rows, sparse.csr_array(filler)], "csr")
     places = {key: place for place, key in enumerate(range(count) if keys is None else keys)}
-    parts = []
+    offered, parts = list(places), []
+    if keys is None:
+        places |= {place - count: place for place in range(count)}
     for element, constant in zip(dependences(index), flattened(index)[1], strict=True):
         if element is None:
             raise ValueError(
@@ -58,7 +61,9 @@ def lookup(
         if element.input < 0:
             parts.append(rows[_places([constant], places, default)].toarray().ravel())
             continue
-        source, category = _category(index, element, list(places))
+        source, category = _category(
+            index, element, offered, lambda v: default is not None or v in places
+        )
         by_label = category.labels if element.table is None else None  # else encoded already
         values = by_label or element.at(category.values).tolist()
         matrix = sparse.csr_array(rows[_places(values, places, default)].T)
@@ -66,10 +71,12 @@ def lookup(
     return builder.join(parts).reshape((*index.shape, *table.shape[1:]))
 
 
-def one_hot(index: Tensor, keys: Sequence[Any], unknown_is_zero: bool = False) -> Tensor:
-    """Of shape ``index.shape + (len(keys),)``."""
-    unit = sparse.eye_array(len(keys), format="csr")
-    return lookup(index, unit, keys, 0.0 if unknown_is_zero else None)
+def one_hot(index: Tensor, keys: Sequence[Any] | int, unknown_is_zero: bool = False) -> Tensor:
+    """With a last axis for the keys, or for that many positions."""
+    count, listed = (keys, None) if isinstance(keys, int) else (len(keys), keys)
+    check_elements([index.size, count])
+    unit = sparse.eye_array(count, format="csr")
+    return lookup(index, unit, listed, 0.0 if unknown_is_zero else None)
 
 
 def string_labels(builder: Builder) -> dict[int, Sequence[str]]:
@@ -134,13 +141,17 @@ def flattened(x: Tensor) -> tuple[dict[int, sparse.csr_array], Array]:
     return {source: matrix for source, matrix in terms.items() if matrix.nnz}, bias
 
 
-def _category(index: Tensor, element: Dependence, keys: list[Any]) -> tuple[int, Category]:
+def _category(
+    index: Tensor, element: Dependence, keys: list[Any], takes: Callable[[float], bool]
+) -> tuple[int, Category]:
     builder, k = index.builder, element.input
     if k not in builder.steps.categories:
         if k in builder.steps.strings:
             category = Category(k, np.arange(len(keys), dtype=float), tuple(keys))
         else:
             values = (np.array(keys, dtype=float) - element.offset) / element.factor
+            fixed = builder.steps.fixed.get(k, np.nan)
+            values = np.r_[values, fixed] if fixed % 1 == 0 and takes(element.at(fixed)) else values
             values = np.unique(values[np.isfinite(values)])  # NaN is the key of missing data
             if (values % 1).any() and k not in builder.steps.integer | builder.steps.truncated:
                 raise ValueError(
@@ -161,4 +172,5 @@ def _places(values: Sequence[Any], places: dict[Any, int], default: Any) -> list
             f"it has no entry for {unknown[0]!r}, which another table gives the same input. "
             "Fit all encoders of a column on the same categories"
         )
-    return [places.get(value, max(places.values()) + 1) for value in values]
+    last = max(places.values()) + 1
+    return [places.get(value, last) for value in values]

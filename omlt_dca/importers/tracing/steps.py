@@ -23,6 +23,7 @@ class TracedSteps:
     n_inputs: int
     integer: set[int] = field(default_factory=set)
     strings: set[int] = field(default_factory=set)
+    fixed: dict[int, float] = field(default_factory=dict)  # the inputs with equal bounds
     # Float inputs that the model casts to integers. That is no step if they are categories.
     truncated: set[int] = field(default_factory=set)
     categories: dict[int, tuple[int, Category]] = field(default_factory=dict)  # input: (source, _)
@@ -37,7 +38,7 @@ class TracedSteps:
     def network(self, layers: Sequence[Layer]) -> Network:
         if loose := self.truncated - set(self.categories):
             raise ValueError(
-                f"it rounds input {min(loose)} to an integer, which is a step function. "
+                f"it rounds input {min(loose)} to INT32 or INT64, which is a step function. "
                 "Export the network with that input as an integer"
             )
         if not self.integer and not self.sources:

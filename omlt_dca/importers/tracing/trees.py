@@ -74,6 +74,7 @@ def tree_outputs(x: Tensor, tests: Tests) -> Tensor:
     if computed:
         x.take(np.array(computed)).activate("linear")
         features = len(builder.layers)
+    builder.steps.integer |= {variables[j] for j in _codes(tests) if plain[j] and j not in computed}
     source, count = builder.placeholder(ensemble.n_outputs), ensemble.n_outputs
     builder.steps.ensembles.append((source, ensemble, features))
     return Tensor(
@@ -88,7 +89,7 @@ def _check(tests: Tests, n_features: int) -> None:
     tested, children = tests.feature[splits], tests.children[splits]
     if ((tested < 0) | (tested >= n_features)).any():
         raise ValueError(f"a tree tests a feature beyond the {n_features} given. Export it again")
-    if np.isnan(tests.threshold[splits]).any():
+    if np.isnan(tests.threshold[np.setdiff1d(splits, list(tests.members)).astype(int)]).any():
         raise ValueError("a threshold is NaN. Train or export the model again")
     ends = np.r_[children.ravel(), tests.roots]
     if not len(tests.roots) or ((ends < 0) | (ends >= count)).any():
@@ -98,6 +99,14 @@ def _check(tests: Tests, n_features: int) -> None:
     )
     if edges.diagonal().any() or connected_components(edges, connection="strong")[0] < count:
         raise ValueError("a tree has a cycle. Export it again")
+
+
+def _codes(tests: Tests) -> set[int]:
+    """The features that are only ever tested for sets of whole numbers: categories."""
+    ordinary = tests.feature.copy()
+    whole = [n for n, members in tests.members.items() if not (members % 1 > 0).any()]
+    ordinary[whole] = LEAF
+    return set(np.setdiff1d(tests.feature[whole], ordinary).tolist())
 
 
 def _with_cuts(tests: Tests, n_features: int) -> tuple[Ensemble, Array]:

@@ -7,7 +7,6 @@ import numpy as np
 from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant
 from omlt_dca.importers.tracing.categories import lookup, one_hot
 from omlt_dca.importers.tracing.layout import rearranged
-from omlt_dca.importers.tracing.limits import check_elements
 from omlt_dca.importers.tracing.tensor import Tensor, Value, finite
 
 rules = Rules("categorical")
@@ -40,8 +39,7 @@ def label_encoder(node: Node, x: Tensor) -> Tensor:
 @rules("OneHot")
 def one_hot_indices(node: Node, x: Value, depth: Value, values: Value) -> Tensor:
     count, (off, on) = int(constant(depth).item()), finite(values)
-    check_elements([x.size, count])
-    hot = one_hot(x, range(count), unknown_is_zero=True) * (on - off) + off
+    hot = one_hot(x, count, unknown_is_zero=True) * (on - off) + off
     return rearranged(hot, lambda array: np.moveaxis(array, -1, node.get("axis", -1)))
 
 
