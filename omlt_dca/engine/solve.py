@@ -16,6 +16,7 @@ from omlt_dca.engine.attempt import Attempt
 from omlt_dca.engine.local.settings import PAPER
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.problem.monotone import MonotoneReduction, without_monotone_ends
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.problem.scaling import ScaleHint
 from omlt_dca.engine.problem.settings import SCALING
@@ -54,6 +55,9 @@ def solve(
     on_progress: Callable[[Progress], None] = lambda progress: None,
 ) -> Result:
     """`start` is NaN where the user gave no value. A true result of `on_step` stops the solve."""
+    # The user's rho and tolerance are in the objective's units, which must then stay.
+    if reduction := without_monotone_ends(model, keep_cost=bool(options.rho or options.tolerance)):
+        return _solve_reduced(reduction, start, options, limits, on_step, on_progress)
     context = Context(limits, EventLog({Progress: on_progress}))
     count_step = _step_counter(options, on_step)
     attempts: list[Attempt] = []
@@ -73,6 +77,38 @@ def solve(
                 context.log.record(Progress("Solving again in other units"))
                 start = best.pool.best.z if best.pool.best else start
         return _result(attempts, best, context)
+
+
+def _solve_reduced(
+    reduction: MonotoneReduction,
+    start: Array,
+    options: Options,
+    limits: Limits,
+    on_step: StepCallback,
+    on_progress: Callable[[Progress], None],
+) -> Result:
+    """Solve without the networks' last activations, and restate the result with them."""
+    objective = reduction.objective
+
+    def on_reduced_step(problem: Problem, step: Step) -> bool:
+        units = problem.units
+        cost = (objective(units.objective(step.cost)) - units.cost_shift) / units.cost
+        return on_step(
+            problem, replace(step, cost=cost, penalised=step.penalised - step.cost + cost)
+        )
+
+    # A relative gap does not carry over to the reduced objective, so that is proven outright.
+    own = replace(options, rel_gap=0.0) if reduction.cost and options.rel_gap else options
+    result = solve(reduction.model, start, own, limits, on_reduced_step, on_progress)
+    answers, bound = list(map(reduction.answer, result.answers)), objective(result.bound)
+    closed = result.gap_closed
+    if reduction.cost and answers:
+        best = answers[0].objective
+        closed = best - bound <= tolerances.allowed_gap(
+            best, options.rel_gap, np.inf if closed else 0
+        )
+    progress = [(clock, objective(value)) for clock, value in result.progress]
+    return replace(result, answers=answers, bound=bound, gap_closed=closed, progress=progress)
 
 
 def _run(attempt: Attempt, context: Context, count_step: Callable[[Problem, Step], None]) -> None:

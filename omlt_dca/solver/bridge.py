@@ -1,7 +1,7 @@
 """Solve a model that was read into arrays, and map the engine's answers back onto it."""
 
 import math
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,10 @@ def _outcome(reading: Reading, result: Result) -> Outcome:
         return outcome
     best = result.answers[0]
     outcome.points = [_point(reading, answer) for answer in result.answers]
-    outcome.objective, outcome.violation = _objective(reading, best), best.violation
+    outcome.objective, outcome.violation = (
+        _objective(reading, best, outcome.points[0]),
+        best.violation,
+    )
     outcome.grade, outcome.gap_closed = best.candidate.grade, result.gap_closed
     if outcome.bound is not None and outcome.objective is not None:
         met = result.bound >= best.objective or sign * (outcome.bound - outcome.objective) > 0
@@ -97,12 +100,12 @@ def _outcome(reading: Reading, result: Result) -> Outcome:
     return outcome
 
 
-def _objective(reading: Reading, best: Answer) -> float | None:
+def _objective(reading: Reading, best: Answer, point: Point) -> float | None:
     objective = reading.survey.objective
     if objective is None or not reading.model.n_residuals:
         return None if objective is None else reading.survey.sign * best.objective
     # Completing the squares cancelled large constants, so evaluate the user's own expression.
-    values = {id(variable): value for variable, value in reading.values(best.z)}
+    values = {id(variable): value for variable, value in point.values()}
     # A variable that we never saw has a coefficient of 0.
     unseen = {
         id(variable): 0 for variable in identify_variables(objective.expr, include_fixed=False)
@@ -119,7 +122,7 @@ def _value(places: dict[int, int], units: Units, z: Array, variable: Any) -> flo
 
 
 def _point(reading: Reading, answer: Answer) -> Point:
-    values = partial(reading.values, answer.z)
+    values = cache(partial(reading.values, answer.z))
     if answer.multipliers is None:
         return Point(values, reading.note_loaded)
     duals, reduced = (partial(part, reading, answer) for part in (_duals, _reduced_costs))

@@ -13,6 +13,7 @@ from scipy import sparse
 from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram
 from omlt_dca.engine.backends.program import Program, Solution, Status, picks, widened
 from omlt_dca.engine.local.condensed import NONE, Condensed, Iterate
+from omlt_dca.engine.local.settings import CURVED
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.network.graph import Array, Layer, Matrix, Network
 from omlt_dca.network.matrices import SMALL_MATRIX, stack_columns, to_dense
@@ -43,6 +44,7 @@ class CurvedRegion:
         )
         self.n, self.width = model.n_variables, model.n_variables + len(relaxed)
         self.size = self.width + len(self.slack_rows)
+        self.dense = has_dense_jacobians(problem)
         self.pairs: dict[int, slice] = {}  # the source of each layer of a, with y next to it
         layers = self._open_layers()
         last, n_residuals = self._outputs(layers.pop(), rho, anchor)
@@ -55,7 +57,7 @@ class CurvedRegion:
             np.r_[model.row_upper, np.full(len(self.signed), np.inf)],
             np.r_[np.where(model.integer, z, model.lower), np.zeros(len(most))],
             np.r_[np.where(model.integer, z, model.upper), most],
-            problem.dense,
+            self.dense,
         )
 
     def guess(self, z: Array, last: Iterate | None) -> Solution:
@@ -161,8 +163,13 @@ class CurvedRegion:
         return stack_columns([matrix, np.zeros((len(matrix), self.size - self.n))])
 
     def _stored(self, matrix: Matrix) -> Matrix:
-        small = self.problem.dense and matrix.shape[0] * matrix.shape[1] <= SMALL_MATRIX
+        small = self.dense and matrix.shape[0] * matrix.shape[1] <= SMALL_MATRIX
         return to_dense(matrix) if small else matrix
+
+
+def has_dense_jacobians(problem: Problem) -> bool:
+    """Whether a nonlinear solve is quicker with dense algebra."""
+    return problem.dense or problem.model.n_variables <= CURVED.dense_variables
 
 
 def _scatter(rows: Array, columns: Array, values: Array | float, shape: tuple[int, int]) -> Matrix:

@@ -66,6 +66,8 @@ class CurvedSettings:
 
     # The widths to which the kinks are rounded, one solve for each.
     smoothing: tuple[float, ...] = (0.1, 0.01, 0.001)
+    # Up to this many variables, a sparse product costs more to call than a dense one to compute.
+    dense_variables: int = 150
     # The second-order check examines the whole tangent space up to this dimension.
     tangent_directions: int = 200
     # It tries these step lengths either way, along this many eigenvectors and as many mixtures.

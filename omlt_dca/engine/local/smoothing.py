@@ -11,6 +11,7 @@ import numpy as np
 from omlt_dca.engine.backends.nonlinear import approach
 from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram
 from omlt_dca.engine.backends.program import Solution, Status
+from omlt_dca.engine.local.curved import has_dense_jacobians
 from omlt_dca.engine.local.settings import CURVED
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
@@ -29,7 +30,7 @@ def smoothed_descent(problem: Problem, z: Array, context: Context, near: bool = 
     sides = model.row_lower, model.row_upper, *bounds
     for width in CURVED.smoothing[int(near) :]:
         network = _smoothed(problem.network, width)
-        program = NonlinearProgram(network, model.n_residuals, *sides, problem.dense)
+        program = NonlinearProgram(network, model.n_residuals, *sides, has_dense_jacobians(problem))
         found = approach(program, found, context)
     return found.x
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.search.gradient import GradientDescent, StepSchedule
 from omlt_dca.engine.search.settings import SIZES
 
@@ -34,6 +35,13 @@ class Budget:
         return replace(self, explore=replace(self.explore, steps=slower * self.explore.steps))
 
 
+def is_deep(problem: Problem) -> bool:
+    """Whether a forward pass has many stages, one after another."""
+    placements, steps = problem.model.placements, problem.order.steps
+    stages = sum(len(placements[k].network.layers) if isinstance(k, int) else 1 for k in steps)
+    return stages > SIZES.deep
+
+
 def plan_budget(descent: GradientDescent) -> Budget:
     problem = descent.problem
     weights = sum(matrix.size for layer in problem.network.layers for _, matrix in layer.terms)
@@ -61,7 +69,7 @@ def plan_budget(descent: GradientDescent) -> Budget:
         patience=2 if work < SIZES.medium else 1,
         most_rounds=12 if work < SIZES.small else 6,
     )
-    if len(descent.simulation.stages) > SIZES.deep:
+    if is_deep(problem):
         return replace(
             narrow,
             starts=32,

@@ -1,16 +1,15 @@
 """The route for a small host: gradient descent from many starts, then local solves of the best."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from omlt_dca.engine.local.dca import offer
 from omlt_dca.engine.local.host_rows import nearest_point
-from omlt_dca.engine.options import Options
-from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import Candidate
-from omlt_dca.engine.search.budget import OPENING, plan_budget
+from omlt_dca.engine.search.budget import OPENING, Budget, is_deep, plan_budget
 from omlt_dca.engine.search.exploration import (
     explore,
     run_with_integers_rounded,
@@ -25,11 +24,17 @@ from omlt_dca.network.graph import Array
 class GradientRoute(Route):
     description = "multistart gradient descent, then a region finish, since the host is small"
 
-    def __init__(self, problem: Problem, options: Options) -> None:
-        super().__init__(problem, options)
-        self.descent = GradientDescent(problem)
-        self.budget = plan_budget(self.descent)
-        self.plan = RoundPlan(self.budget.starts, self.budget.patience, self.budget.most_rounds)
+    @cached_property
+    def descent(self) -> GradientDescent:
+        return GradientDescent(self.problem)
+
+    @cached_property
+    def budget(self) -> Budget:
+        return plan_budget(self.descent)
+
+    @cached_property
+    def plan(self) -> RoundPlan:  # type: ignore[override]
+        return RoundPlan(self.budget.starts, self.budget.patience, self.budget.most_rounds)
 
     def run(self, task: Round, context: Context) -> SearchHistory:
         old, new = task.history, SearchHistory()
@@ -69,6 +74,9 @@ class GradientRoute(Route):
     def revisit(self, z: Array, context: Context) -> bool:
         """One local solve is enough, unless a probe from a few other starts does better."""
         best = self.finish(z, context, set())
+        # In a long chain the probe is the dear part, and a nonlinear solve has gone far already.
+        if best and best.certified and self.problem.curved and is_deep(self.problem):
+            return True
         batch = self._probe(z, replace(OPENING, steps=self.budget.explore.steps // 3), context)
         if best is None or batch.merit[-1] < best.cost - ROUNDS.noise:
             best = self.finish(self.descent.points(batch)[:, -1], context, set()) or best
