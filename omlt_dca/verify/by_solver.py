@@ -42,18 +42,18 @@ class CaseSolver:
         model.widest = pyo.Objective(expr=model.margin, sense=pyo.maximize)
         self.inputs, self.outputs = list(model.nn.inputs.values()), list(model.nn.outputs.values())
 
-    def decide(self, cases: list[PropertyCase], deadline: float) -> None:
-        """Search each case, share the time among proofs, then give one proof all that is left.
+    def decide(
+        self, cases: list[PropertyCase], searched: set[PropertyCase], deadline: float
+    ) -> None:
+        """Search the other cases, share the time among proofs, then give one all that is left.
 
         Cases that are proven impossible are removed from the list.
         """
         passes = [(self._search, _FIRST_SHARE, True)]
-        if self.witness.loaded.network.piecewise_linear:
-            passes += [(self._prove, 1.0, True), (self._prove, 1.0, False)]
-        else:
-            self.obstacle = "A proof needs a piecewise-linear network."
+        passes += [(self._prove, 1.0, True), (self._prove, 1.0, False)]
         for step, share, in_turns in passes:
-            end, waiting = time.time() + share * (deadline - time.time()), list(cases)
+            end = time.time() + share * (deadline - time.time())
+            waiting = [case for case in cases if step == self._prove or case not in searched]
             with progress(len(waiting), step.__name__.strip("_"), "case") as bar:
                 for done, case in enumerate(waiting):
                     if (left := end - time.time()) <= 0:
@@ -86,6 +86,8 @@ class CaseSolver:
         if results.solution_loader.get_number_of_solutions():
             self._search(case, max(deadline - time.time(), 0))  # that point had no margin
             self.obstacle = _ON_THE_EDGE
+        elif "incomplete" in results.extra_info.message:
+            self.obstacle = results.extra_info.message[results.extra_info.message.index("The pr") :]
         return results.termination_condition is TerminationCondition.provenInfeasible
 
     def _solve(self, case: PropertyCase, **options: Any) -> Any:

@@ -3,13 +3,16 @@
 A proof is about the network in exact arithmetic.
 """
 
+import contextlib
 import time
 from dataclasses import dataclass
-from typing import Any
 
+from omlt_dca.engine.runtime.limits import Limits, Stop
+from omlt_dca.engine.runtime.threads import single_threaded
 from omlt_dca.network.graph import Array
+from omlt_dca.network.steps import has_steps
 from omlt_dca.verify.binding import load_network
-from omlt_dca.verify.by_solver import CaseSolver
+from omlt_dca.verify.by_propagation import decide_by_propagation
 from omlt_dca.verify.case import PropertyCase
 from omlt_dca.verify.counterexample import Counterexample, Witness
 from omlt_dca.verify.declarations import Declaration
@@ -40,18 +43,23 @@ class Decision:
 
 
 def verify(
-    path: str, property_path: str, outputs: list[str] | None, time_limit: float, **options: Any
+    path: str,
+    property_path: str,
+    outputs: list[str] | None,
+    time_limit: float,
+    threads: int = 1,
+    seed: int = 0,
 ) -> Decision:
-    """`options` go to each solve."""
     deadline = time.time() + time_limit
     claim = read_property(property_path)
     witness = Witness(*load_network(path, claim, property_path, outputs))
     cases = [
         case for each in claim.cases if not (case := PropertyCase.of(each, claim.n_inputs)).empty
     ]
+    obstacle = ""
     try:
-        solver = CaseSolver(witness, options)
-        solver.decide(cases, deadline)
+        with contextlib.suppress(Stop):
+            obstacle = _decide(cases, witness, Limits(deadline), threads, seed)
     except Counterexample as found:
         message = f"{found.runtime} confirms the counterexample."
         return Decision("sat", message, found.inputs, found.outputs, claim.tensors)
@@ -59,5 +67,22 @@ def verify(
         return Decision("unknown", "Interrupted.", interrupted=True)
     if not cases:
         return Decision("unsat", f"Each of the {len(claim.cases)} case(s) is proven impossible.")
-    why = solver.obstacle or "Give it more time with --time-limit."
+    why = obstacle or "Give it more time with --time-limit."
     return Decision("unknown", f"{len(cases)} of {len(claim.cases)} case(s) are undecided. {why}")
+
+
+def _decide(
+    cases: list[PropertyCase], witness: Witness, limits: Limits, threads: int, seed: int
+) -> str:
+    """Remove the cases that are impossible. Returns what, other than time, kept any open."""
+    searched: set[PropertyCase] = set()
+    if not has_steps(witness.loaded.network):
+        with single_threaded():
+            searched = decide_by_propagation(cases, witness, limits, threads, seed)
+    if not cases:
+        return ""
+    from omlt_dca.verify.by_solver import CaseSolver  # most properties need no Pyomo model
+
+    solver = CaseSolver(witness, {"threads": threads, "seed": seed})
+    solver.decide(cases, searched, limits.deadline)
+    return solver.obstacle

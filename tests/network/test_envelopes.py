@@ -41,4 +41,6 @@ def test_the_gap_is_of_second_order_in_the_width(name):
     low, high = low[regular], high[regular]
     curvature = abs(function.curvatures(function.evaluate(low), low).get((0, 0), 0))
     assert len(low) > 5
-    assert (envelope_of(function).height(low, high) <= 1e-6 * (curvature + 1e-2)).all()
+    below, above = envelope_of(function).both_lines(low, high)
+    gap = (above.slope - below.slope) * (low + high) / 2 + above.offset - below.offset
+    assert (gap <= 1e-6 * (curvature + 1e-2)).all()

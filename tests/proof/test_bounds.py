@@ -7,13 +7,12 @@ from scipy.optimize import linprog
 
 from omlt_dca.engine.backends.mixed import solve_mixed
 from omlt_dca.engine.backends.program import Program, Status
-from omlt_dca.engine.proof.cuts import Cuts
-from omlt_dca.engine.proof.duality import BoundingLp
-from omlt_dca.engine.proof.relaxation import neuron_intervals
+from omlt_dca.engine.proof.boxes.cuts import Cuts
+from omlt_dca.engine.proof.programs.duality import BoundingLp
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Layer, Network
-from omlt_dca.network.propagation import Enclosure
+from omlt_dca.network.relaxation.boxes import BoxRelaxation, neuron_intervals
 
 
 def graph(rng, decades):
@@ -40,13 +39,13 @@ def test_planes_lie_below_the_network_on_every_box(seed, decades):
     low, high = (
         np.tile(end, (4, 1)) for end in neuron_intervals(network, (-np.ones(3), np.ones(3)))
     )
-    enclosure = Enclosure(network, (lower, upper), low, high)
-    enclosure.tighten(lambda slopes, levels, boxes: levels - abs(slopes).sum(axis=1))
+    relaxed = BoxRelaxation(network, (lower, upper), low, high)
+    relaxed.tighten(lambda slopes, levels, boxes: levels - abs(slopes).sum(axis=1))
     seeds = rng.normal(size=(4, 2))
-    slopes, levels = enclosure.planes(seeds, np.arange(4))
+    slopes, levels = relaxed.planes(seeds, np.arange(4))
     for box in range(4):
         t = rng.uniform(-1.5, 1.5, (500, 3)).clip(-1, 1)
-        before, _ = network.trace((enclosure.centre[box] + enclosure.radius[box] * t).T)
+        before, _ = network.trace((relaxed.centre[box] + relaxed.radius[box] * t).T)
         a = np.vstack([before[source] for source in network.neurons]).T
         assert ((low[box] <= a) & (a <= high[box])).all()
         assert (t @ slopes[box] + levels[box] <= seeds[box] @ before[-1]).all()

@@ -1,7 +1,7 @@
 """What a proof has to show, and how it reports a bound.
 
-A proof shows that no point lies below a *cut-off*. Until a feasible point is known it is *seeking*:
-the quantity to bound is the amount by which the rows are missed. After that it is the cost.
+A proof shows that no point lies below a *cut-off*. Until a feasible point is known it is in
+*phase I*: the quantity to bound is the amount by which the rows are missed. Then it is the cost.
 """
 
 import numpy as np
@@ -14,6 +14,8 @@ from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.incumbents import IncumbentPool
 from omlt_dca.network.graph import Array
+
+Box = tuple[Array, Array]
 
 # The cut-off lies this far into the allowed gap, so that rounding cannot reopen a closed one.
 AIM = 0.99
@@ -28,28 +30,31 @@ class Goal:
         self, problem: Problem, context: Context, pool: IncumbentPool, rel_gap: float | None = None
     ) -> None:
         self.problem, self.context, self.pool, self.rel_gap = problem, context, pool, rel_gap
-        self.seeking = rel_gap is None
+        self.phase_one = rel_gap is None
         # Rows count as met within this, so that rounding excludes no feasible point.
-        self.margin = tolerances.CONTRADICTION if self.seeking else tolerances.SOLVER
-        if not self.seeking and pool.best:  # the margin costs the bound about as much
+        self.margin = tolerances.CONTRADICTION if self.phase_one else tolerances.SOLVER
+        if not self.phase_one and pool.best:  # the margin costs the bound about as much
             self.margin = min(self.margin, self._aim() / MARGINS_IN_GAP)
-        self._cutoff = 0.0 if self.seeking else np.inf
+        self._cutoff = 0.0 if self.phase_one else np.inf
         self._rounder = Rounder(self.problem, context)
 
     @property
     def cutoff(self) -> float:
         """It never rises, so whatever was once excluded stays excluded."""
-        if not self.seeking and self.pool.best:
+        if not self.phase_one and self.pool.best:
             self._cutoff = min(self._cutoff, self.pool.cost - self._aim())
         return self._cutoff
 
     @property
     def met(self) -> bool:
-        return self.pool.best is not None if self.seeking else self.pool.gap_closed
+        return self.pool.best is not None if self.phase_one else self.pool.gap_closed
+
+    def check(self) -> None:
+        self.context.limits.check()
 
     def report(self, bound: float) -> None:
         """Take a bound that holds for all points below the cut-off."""
-        if self.seeking:
+        if self.phase_one:
             return
         pool = self.pool
         pool.raise_bound(float(min(bound, self.cutoff)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from omlt_dca.network.graph import Array
 from omlt_dca.network.relaxation.dual import DualPoint, DualProblem, Lagrangian, Splits
+from omlt_dca.network.relaxation.envelopes import Lines
 from omlt_dca.network.relaxation.reduced import Forms, ReducedLayer, ReducedNetwork
 from omlt_dca.network.relaxation.settings import RELAXATION, StepSizes
 
@@ -23,8 +24,8 @@ class DualSolution:
     bounds: Array
     point: DualPoint
     weights: Array  # of the variables, in the Lagrangian
-    minimiser: Array | None  # the variables, averaged over the steps: nearly the relaxation's own
-    inputs: Array | None  # each neuron's a, averaged likewise
+    lines: list[Lines]  # of each layer
+    minimiser: Array  # t, averaged over the steps: nearly the relaxation's own solution
 
 
 def maximise(
@@ -41,28 +42,30 @@ def maximise(
     """
     tables = problem.tables()
     exact = Lagrangian(problem, tables, exact=True)
-    point, averages = start or exact.start(), (None, None)
+    point, average = start or exact.start(), np.zeros((exact.n_inputs, problem.batch), np.float32)
     with np.errstate(all="ignore"):
         if sizes is not None:
             rough = Lagrangian(problem, tables, exact=False)
-            point, averages = _adam(rough, point, sizes, enough, scales, check)
+            point = _adam(rough, point, average, sizes, enough, scales, check)
         bounds = exact.value(point)
-    return DualSolution(np.where(bounds < np.inf, bounds, -np.inf), point, exact.weights, *averages)
+    bounds = np.where(bounds < np.inf, bounds, -np.inf)  # an overflow proves nothing
+    return DualSolution(bounds, point, exact.weights, exact.lines, average)
 
 
 def _adam(
     dual: Lagrangian,
     point: DualPoint,
+    average: Array,
     sizes: StepSizes,
     enough: Array | float,
     scales: Array | float,
     check: Check,
-) -> tuple[DualPoint, tuple[Array, Array]]:
+) -> DualPoint:
+    """The best point of each problem. `average` receives the mean of the minimisers."""
     best, point = (DualPoint(*(part.astype(np.float32) for part in point)) for _ in range(2))
     highest = np.full(dual.problem.batch, -np.inf)
     means, squares = ([np.zeros_like(part) for part in point] for _ in range(2))
     momentum, memory = RELAXATION.momentum, RELAXATION.memory
-    averages: list[Array] = []
     for step in range(sizes.steps + 1):
         check()
         value = dual.value(point)
@@ -73,9 +76,7 @@ def _adam(
         if step and (step == sizes.steps or (highest > enough).all()):
             break
         gradient = dual.gradient(point)
-        averages = averages or [dual.minimiser, dual.inputs]
-        for average, new in zip(averages, (dual.minimiser, dual.inputs), strict=True):
-            average += 2 / (step + 2) * (new - average)
+        average += 2 / (step + 2) * (dual.minimiser[: dual.n_inputs] - average)
         if dual.problem.objective is None:  # stay on the simplex
             gradient.mu[:] -= (point.mu * gradient.mu).sum(axis=0)
         shrink = sizes.last ** (step / sizes.steps)
@@ -94,7 +95,7 @@ def _adam(
             g *= length * shrink
             part += g
         _project(point, dual)
-    return best, (averages[0], averages[1])
+    return best
 
 
 def _project(point: DualPoint, dual: Lagrangian) -> None:
@@ -122,7 +123,7 @@ def bound_forms(
         check()
         chosen = np.arange(first, min(first + stride, len(forms)))
         signed = forms.rows(np.tile(chosen, 2)).scaled(np.repeat([1.0, -1.0], len(chosen)))
-        problem = DualProblem(network, signed, rows, Splits.none(len(signed)))
+        problem = DualProblem(network, signed, rows, Splits.none(len(signed)), whole=False)
         bounds[:, chosen] = maximise(problem, sizes, check=check).bounds.reshape(2, -1)
     return bounds[0], -bounds[1]
 
@@ -140,7 +141,7 @@ def tightened(network: ReducedNetwork, check: Check, rows: Forms = NO_FORMS) -> 
 def _tightened_layer(
     network: ReducedNetwork, layer: ReducedLayer, rows: Forms, check: Check
 ) -> ReducedLayer:
-    loose = np.flatnonzero(layer.envelope.height(layer.low, layer.high) > 0)
+    loose = np.flatnonzero(layer.envelope.inexact(layer.low, layer.high))
     low, high = layer.low.copy(), layer.high.copy()
     forms = layer.forms.rows(loose)
     low[loose], high[loose] = bound_forms(network, forms, RELAXATION.neurons, rows, check)

@@ -61,6 +61,7 @@ class DualProblem:
     splits: Splits
     n_squares: int = 0
     used: Array | None = None
+    whole: bool = True  # if not, the layers after the last that it reads are left out
 
     @property
     def batch(self) -> int:
@@ -68,9 +69,8 @@ class DualProblem:
 
     @property
     def layers(self) -> list[ReducedLayer]:
-        """Those that the problems depend on."""
         reach = max(self.rows.reach, self.objective.reach if self.objective else 0)
-        reach = self.network.n_variables if self.splits.side.size else reach
+        reach = self.network.n_variables if self.whole else reach
         return [layer for layer in self.network.layers if layer.place.start < reach]
 
     def tables(self) -> list[Array]:
@@ -94,8 +94,8 @@ class DualProblem:
 class Lagrangian:
     """In float64 (`exact`) its value allows for rounding. In float32 it only guides the search.
 
-    After `value`, `weights` (variables, batch) has the weight of every t and h. After `gradient`,
-    `minimiser` has the variables at which the relaxation attains that value, and `inputs` each a.
+    After `value`, `weights` (variables, batch) has the weight of every t and h, and `lines` the
+    lines that each layer used. After `gradient`, `minimiser` has the variables that attain it.
     """
 
     def __init__(self, problem: DualProblem, tables: list[Array], *, exact: bool) -> None:
@@ -106,13 +106,17 @@ class Lagrangian:
         self.tables = [table.astype(dtype, copy=False) for table in tables]
         self.forms = [layer.forms if exact else layer.single for layer in self.layers]
         self.rows = problem.rows if exact else problem.rows.astype(dtype)
-        self.slopes, self.level = np.zeros((self.width, 1), dtype), np.zeros(1)
+        # With no row to weigh, the bound must stay below 0, which would prove infeasibility.
+        self.slopes, self.level = (
+            np.zeros((self.width, 1), dtype),
+            -np.full(1, np.finfo(float).tiny),
+        )
         if objective is not None:
             self.slopes = objective.gradients(self.width).astype(dtype, copy=False)
             self.level = objective.bias - objective.error
         self.squares = slice(len(self.rows) - problem.n_squares, None)
         self._split = problem.splits.neuron * problem.batch + np.arange(problem.batch)  # flat
-        self._lines: list[Lines] = []
+        self.lines: list[Lines] = []
 
     def start(self) -> DualPoint:
         problem, batch = self.problem, self.problem.batch
@@ -138,13 +142,13 @@ class Lagrangian:
             level += (beta * (splits.side * splits.point - ROUNDING * abs(splits.point))).sum(
                 axis=0
             )
-        self._lines = []
+        self.lines = []
         for layer, forms, table in zip(
             *map(reversed, (self.layers, self.forms, self.tables)), strict=True
         ):
             weight, own = weights[layer.place], network.neurons(layer)
             lines = layer.envelope.lines(table, (weight < 0).astype(self.dtype), alpha[own])
-            self._lines.insert(0, lines)
+            self.lines.insert(0, lines)
             delta = weight * lines.slope
             if self.exact:
                 level -= ROUNDING * (np.maximum(*map(abs, layer.range)) @ abs(weight))
@@ -158,17 +162,17 @@ class Lagrangian:
         network, splits = self.problem.network, self.problem.splits
         self.minimiser = v = np.empty_like(self.weights)
         np.copysign(1, -self.weights[: self.n_inputs], out=v[: self.n_inputs])
-        self.inputs, by_alpha = np.empty_like(point.alpha), np.empty_like(point.alpha)
+        inputs, by_alpha = np.empty_like(point.alpha), np.empty_like(point.alpha)
         for layer, forms, table, lines in zip(
-            self.layers, self.forms, self.tables, self._lines, strict=True
+            self.layers, self.forms, self.tables, self.lines, strict=True
         ):
             own, h = network.neurons(layer), v[layer.place]
-            self.inputs[own] = a = forms(v)
+            inputs[own] = a = forms(v)
             np.multiply(lines.slope, a, out=h)
             h += lines.offset
             weight = self.weights[layer.place]
             by_alpha[own] = layer.envelope.ascent(table, weight, a, point.alpha[own])
-        by_beta = splits.side * (splits.point - self.inputs.take(self._split))
+        by_beta = splits.side * (splits.point - inputs.take(self._split))
         by_mu = self.rows(v)
         by_mu[self.squares] -= point.mu[self.squares]
         return DualPoint(by_alpha, by_beta.astype(np.float32), by_mu)

@@ -47,18 +47,21 @@ class Envelope:
         return 0 * weight
 
     def split_point(self, low: Array, high: Array) -> Array:
-        """Where branching divides the interval."""
+        """Where branching divides the interval: strictly inside it, unless f is linear there."""
         return (low + high) / 2
 
-    def height(self, low: Array, high: Array) -> Array:
-        """How far apart the lines lie at the split point. It is 0 where they are exact."""
-        (lower, upper), point = self.both_lines(low, high), self.split_point(low, high)
-        return (upper.slope - lower.slope) * point + upper.offset - lower.offset
+    def inexact(self, low: Array, high: Array) -> Array:
+        """A mask of the intervals on which the lines differ from f."""
+        point = self.split_point(low, high)
+        return (low < point) & (point < high)
 
 
 class IdentityEnvelope(Envelope):
     def lines(self, table: Array, above: Array | float, p: Array) -> Lines:
         return Lines(np.ones_like(p), np.zeros_like(p))
+
+    def split_point(self, low: Array, high: Array) -> Array:
+        return low
 
 
 class ReluEnvelope(Envelope):
@@ -92,9 +95,6 @@ class ReluEnvelope(Envelope):
 
     def split_point(self, low: Array, high: Array) -> Array:
         return np.zeros_like(low)
-
-    def height(self, low: Array, high: Array) -> Array:
-        return _chord(low, high).offset
 
 
 def _chord(low: Array, high: Array) -> Lines:

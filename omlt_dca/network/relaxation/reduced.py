@@ -84,6 +84,7 @@ class ReducedLayer:
     place: slice
     low: Array
     high: Array
+    origin: tuple[int, Array]  # the source of the original that it comes from, and which elements
 
     @property
     def envelope(self) -> Envelope:
@@ -121,6 +122,7 @@ class ReducedNetwork:
     moving: Array
     layers: tuple[ReducedLayer, ...]
     outputs: Forms
+    active: dict[int, Array]  # for each source of the original, the elements that were folded
 
     @property
     def n_inputs(self) -> int:

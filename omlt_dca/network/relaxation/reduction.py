@@ -14,7 +14,7 @@ from omlt_dca.network.bounds import ROUNDING
 from omlt_dca.network.convolution import Convolution
 from omlt_dca.network.graph import Array, Layer, Matrix, Network
 from omlt_dca.network.matrices import compact, stack_columns, to_dense, to_sparse
-from omlt_dca.network.relaxation.ascent import NO_FORMS, Check, bound_forms
+from omlt_dca.network.relaxation.ascent import NO_FORMS, Check, bound_forms, tightened
 from omlt_dca.network.relaxation.products import without_products
 from omlt_dca.network.relaxation.reduced import Forms, ReducedLayer, ReducedNetwork
 from omlt_dca.network.relaxation.settings import RELAXATION
@@ -52,13 +52,28 @@ def reduce_network(network: Network, lower: Array, upper: Array, check: Check) -
         return _Reducer(lower, upper, check, fold=False).run(network)
 
 
+def neuron_bounds(
+    network: Network, lower: Array, upper: Array, check: Check
+) -> tuple[Array, Array]:
+    """Optimised bounds on every a of a piecewise-linear network. A stable one gets its sign."""
+    reduced = tightened(reduce_network(network, lower, upper, check), check)
+    low, high = np.full(network.n_neurons, -np.inf), np.zeros(network.n_neurons)
+    for source, place in network.neurons.items():
+        low[place][reduced.active[source]], high[place][reduced.active[source]] = 0, np.inf
+    for layer in reduced.layers:
+        source, elements = layer.origin
+        if (own := network.neurons.get(source)) is not None:
+            low[own][elements], high[own][elements] = layer.low, layer.high
+    return low, high
+
+
 class _Reducer:
     def __init__(self, lower: Array, upper: Array, check: Check, *, fold: bool) -> None:
         self.check, self.fold = check, fold
         centre, moving = (lower + upper) / 2, np.flatnonzero(lower < upper)
         size = np.maximum(abs(lower), abs(upper))
         radius = (upper - lower) / 2
-        self.reduced = ReducedNetwork(centre, radius[moving], moving, (), NO_FORMS)
+        self.reduced = ReducedNetwork(centre, radius[moving], moving, (), NO_FORMS, {})
         self.box = -np.ones(len(moving)), np.ones(len(moving))  # of the variables
         spread = sparse.diags_array(radius, format="csr")[:, moving]
         forms = Forms(((slice(0, len(moving)), spread),), centre, ROUNDING * size)
@@ -68,7 +83,7 @@ class _Reducer:
     def run(self, network: Network) -> ReducedNetwork:
         readers = {s: k for k, layer in enumerate(network.layers, 1) for s, _ in layer.terms}
         for number, layer in enumerate(network.layers[:-1], 1):
-            self.sources[number] = self._activated(layer, self._forms(layer))
+            self.sources[number] = self._activated(number, layer, self._forms(layer))
             self.sources = {s: v for s, v in self.sources.items() if readers.get(s, 0) > number}
         return replace(self.reduced, outputs=self._merged(self._forms(network.layers[-1])))
 
@@ -94,7 +109,7 @@ class _Reducer:
             sums[span.start] = span, block + sums[span.start][1] if span.start in sums else block
         return Forms(tuple(sums[start] for start in sorted(sums)), bias, error)
 
-    def _activated(self, layer: Layer, forms: Forms) -> _Source:
+    def _activated(self, number: int, layer: Layer, forms: Forms) -> _Source:
         low, high = self._intervals(forms)
         active = np.full(layer.size, layer.activation == "linear")
         loose = ~active & (layer.smooth | ((low < 0) & (high > 0)))
@@ -106,12 +121,15 @@ class _Reducer:
         if not self.fold:
             active, loose = np.zeros_like(active), active | loose
         own, affine = np.flatnonzero(loose), np.flatnonzero(active)
+        self.reduced.active[number] = affine
         start, slack = self.reduced.n_variables, np.zeros(layer.size)
         place, passed = slice(start, start + len(own)), forms.rows(affine)
         slack[affine] = passed.error + ROUNDING * (abs(passed.bias) + self._sizes(passed))
         if len(own):
             kept = self._merged(forms.rows(own))
-            self._append(ReducedLayer(kept, layer.function, place, low[own], high[own]))
+            self._append(
+                ReducedLayer(kept, layer.function, place, low[own], high[own], (number, own))
+            )
             slack[own] = ROUNDING * np.maximum(abs(self.box[0]), abs(self.box[1]))[place]
         return _Source(affine, passed, own, place, slack)
 

@@ -20,6 +20,9 @@ class RelaxationSettings:
     pass_entries: int = 2**18
     least_batch: int = 8
     most_batch: int = 256
+    # The same for a pass over many boxes, which has few variables.
+    plane_entries: int = 2**16
+    least_planes: int = 32
     # Folding stops at a matrix of this many entries (200 MB). The layers then stay as they are.
     most_entries: int = 25_000_000
     # The cost of a multiplication, beside one in a dense product, with one or two sparse factors.

@@ -4,21 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.proof.duality import BoundingLp
 from omlt_dca.engine.proof.goal import Goal
-from omlt_dca.engine.proof.relaxation import Relaxation, with_ceilings
+from omlt_dca.engine.proof.programs.duality import BoundingLp
+from omlt_dca.engine.proof.programs.relaxation import Relaxation
+from omlt_dca.engine.proof.settings import PROGRAMS
 from omlt_dca.network.graph import Array
-
-# Another sweep follows one that left no more than this share of the neurons' ranges.
-WORTH_ANOTHER = 0.85
-MOST_SWEEPS = 8
-# Bounds on this many variables are worth their LPs. Of more, only the open ones get them.
-FEW_VARIABLES = 20
-# The rest of the time is for the MILP.
-TIME_SHARE = 0.5
 
 
 class Tightener:
@@ -26,25 +18,27 @@ class Tightener:
 
     def __init__(self, goal: Goal, relaxation: Relaxation) -> None:
         self.goal, self.relaxation = goal, relaxation
-        self._reserve = (1 - TIME_SHARE) * min(goal.context.limits.remaining(), np.finfo(float).max)
+        self._reserve = (1 - PROGRAMS.tightening_share) * min(
+            goal.context.limits.remaining(), np.finfo(float).max
+        )
         self._ended = False
         self._reached = np.zeros(len(relaxation.program.cost))  # by solutions of the current LP
 
     def run(self, on_bound: Callable[[float], None]) -> Relaxation:
-        for _ in range(MOST_SWEEPS):
+        for _ in range(PROGRAMS.most_sweeps):
             before, (cost, offset) = self._ranges(), self._tangent()
             on_bound(self._least(self._load(), cost) + offset)
             self.bound_variables()
             for place in self.goal.problem.network.neurons.values():
                 self._bound_layer(place)
-            if self._ended or not self._ranges() < WORTH_ANOTHER * before:
+            if self._ended or not self._ranges() < PROGRAMS.worth_another_sweep * before:
                 break
         return self.relaxation
 
     def bound_variables(self) -> None:
         program, n = self.relaxation.program, self.goal.problem.model.n_variables
         lower, upper = program.lower.copy(), program.upper.copy()
-        wanted = (lower < upper) if n <= FEW_VARIABLES else np.isinf(upper - lower)
+        wanted = (lower < upper) if n <= PROGRAMS.few_variables else np.isinf(upper - lower)
         lp, columns = self._load(), np.arange(len(lower))
         for column in np.flatnonzero(wanted[:n]):
             unit = (columns == column).astype(float)
@@ -57,7 +51,7 @@ class Tightener:
     def _bound_layer(self, place: slice) -> None:
         relaxation = self.relaxation
         here = (place.start <= relaxation.neurons) & (relaxation.neurons < place.stop)
-        chosen = here & relaxation.undecided
+        chosen = here & relaxation.unstable
         if self._ended or not chosen.any():
             return
         lp, upper = self._load(), relaxation.program.upper.copy()
@@ -84,7 +78,7 @@ class Tightener:
         if program.squares is None or (best := self.goal.pool.best) is None:
             return program.cost, offset
         signals = self.goal.problem.network.forward(best.candidate.z)
-        r = signals[1 : 1 + len(program.squares.offset)]
+        r = signals[self.goal.problem.model.layout.residuals]
         offset += float(r @ program.squares.offset - r @ r / 2)
         return program.cost + r @ program.squares.matrix, offset
 
@@ -93,12 +87,10 @@ class Tightener:
         # The margin keeps the LP from being thinner than its solver's tolerance.
         limit = np.array([self.goal.cutoff - offset + tolerances.CONTRADICTION])
         self._reached[:] = -np.inf
-        return BoundingLp(
-            with_ceilings(self.relaxation.with_hulls(), sparse.csr_array(cost[None]), limit)
-        )
+        return BoundingLp(self.relaxation.with_hulls().plus_rows(cost[None], -np.inf, limit))
 
     def _least(self, lp: BoundingLp, cost: Array) -> float:
-        self.goal.context.limits.check()
+        self.goal.check()
         seconds = self.goal.context.limits.remaining() - self._reserve
         if self._ended or seconds <= 0:
             self._ended = True

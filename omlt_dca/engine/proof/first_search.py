@@ -8,6 +8,7 @@ import numpy as np
 from omlt_dca.engine.local.dca import offer
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.proof.settings import STAGES
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import StartsTried
 from omlt_dca.engine.runtime.incumbents import IncumbentPool
@@ -16,13 +17,6 @@ from omlt_dca.engine.search.gradient_route import GradientRoute
 from omlt_dca.network.graph import Array
 
 Search = Callable[[Problem, Options, Array, Context, IncumbentPool], None]
-
-# The search's share of a time limit.
-SEARCH_SHARE = 0.25
-# Up to this many neurons, the proof finds a missed optimum sooner than a full search would.
-SMALL_NETWORK, FEW_STARTS = 400, 16
-# With no more variables than this as well, the whole proof takes less time than a gradient search.
-FEW_VARIABLES = 4
 
 
 def search_briefly(
@@ -35,13 +29,17 @@ def search_briefly(
 ) -> None:
     out_of_time = False
     if options.starts is None and options.method != "paper":
-        small = problem.unstable.sum() <= SMALL_NETWORK
-        if small and problem.model.n_variables <= FEW_VARIABLES and not problem.model.integer.any():
+        small = problem.unstable.sum() <= STAGES.small_network
+        if (
+            small
+            and problem.model.n_variables <= STAGES.few_variables
+            and not problem.model.integer.any()
+        ):
             search = _descend_once
         elif small or not problem.has_cost:
-            options = replace(options, starts=FEW_STARTS)
+            options = replace(options, starts=STAGES.few_starts)
     try:
-        search(problem, options, start, context.share(SEARCH_SHARE), pool)
+        search(problem, options, start, context.share(STAGES.search_share), pool)
     except Stop as stop:
         if stop.reason is not Reason.TIME_LIMIT:
             raise

@@ -1,4 +1,9 @@
-"""LP bounds by weak duality, from HiGHS's multipliers, so that they hold whatever HiGHS did."""
+"""LP bounds by weak duality, from HiGHS's multipliers, so that they hold whatever HiGHS did.
+
+For any multipliers y of the rows, with the reduced costs d = c - A'y,
+
+    c'x  >=  sum of y_i (the side of row i that y_i holds)  +  sum of min(d_j lower_j, d_j upper_j)
+"""
 
 from dataclasses import dataclass
 
@@ -8,17 +13,15 @@ import numpy as np
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends import simplex
 from omlt_dca.engine.backends.program import Program, Status
-from omlt_dca.engine.proof.relaxation import with_ceilings
+from omlt_dca.engine.proof.settings import PROGRAMS
 from omlt_dca.network.bounds import ROUNDING
 from omlt_dca.network.graph import Array, Matrix
 
-# Up to this size, a dense product takes less time than the call of a sparse one.
-DENSE_ENTRIES = 2**15
 _PRIMAL_SIMPLEX = 4  # a new cost leaves the last basis feasible
 
 
 @dataclass(frozen=True)
-class Bound:
+class LpBound:
     """`value` is inf if the LP is proven infeasible, and -inf if nothing is proven."""
 
     value: float
@@ -26,7 +29,7 @@ class Bound:
 
 
 class BoundingLp:
-    """One LP, solved again and again with other costs or other ceilings on its variables."""
+    """One LP, solved again and again with other costs or other upper bounds on its variables."""
 
     def __init__(self, program: Program) -> None:
         self.program, self.cost, self.upper = program, program.cost, program.upper
@@ -49,29 +52,31 @@ class BoundingLp:
         lower, self.upper = self.program.lower, upper
         self._highs.changeColsBounds(len(changed), changed, lower[changed], upper[changed])
 
-    def add_rows(self, rows: Matrix, ceilings: Array) -> None:
-        floors = np.full(len(ceilings), -np.inf)
+    def add_rows(self, rows: Matrix, upper: Array) -> None:
+        lower = np.full(len(upper), -np.inf)
         self._highs.addRows(
-            len(floors), floors, ceilings, rows.nnz, rows.indptr, rows.indices, rows.data
+            len(lower), lower, upper, rows.nnz, rows.indptr, rows.indices, rows.data
         )
-        self.program = with_ceilings(self.program, rows, ceilings)
+        self.program = self.program.plus_rows(rows, lower, upper)
         self._transpose()
 
-    def solve(self, seconds: float) -> Bound:
+    def solve(self, seconds: float) -> LpBound:
         status = simplex.run(self._highs, seconds)
         if status is Status.INFEASIBLE:  # a ray bounds the cost 0 above 0
             _, found, ray = self._highs.getDualRay()
             proven = found and self._dual_value(0 * self.cost, np.array(ray), 0 * self.cost) > 0
-            return Bound(np.inf if proven else -np.inf)
+            return LpBound(np.inf if proven else -np.inf)
         if status is not Status.OPTIMAL:
-            return Bound(-np.inf)
+            return LpBound(-np.inf)
         solution = self._highs.getSolution()
         x = np.array(solution.col_value)
-        return Bound(self._dual_value(self.cost, np.array(solution.row_dual), x), x)
+        return LpBound(self._dual_value(self.cost, np.array(solution.row_dual), x), x)
 
     def _transpose(self) -> None:
         rows = self.program.rows
-        self._transposed = rows.T.toarray() if np.prod(rows.shape) <= DENSE_ENTRIES else rows.T
+        self._transposed = (
+            rows.T.toarray() if np.prod(rows.shape) <= PROGRAMS.dense_entries else rows.T
+        )
         self._magnitudes = abs(self._transposed)
 
     def _dual_value(self, cost: Array, duals: Array, x: Array) -> float:

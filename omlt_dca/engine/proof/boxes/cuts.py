@@ -9,16 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from omlt_dca.engine.proof.settings import BOXES
 from omlt_dca.network.bounds import ROUNDING
 from omlt_dca.network.graph import Array
-
-# A cut that hardly depends on a variable would otherwise get a multiplier that overflows.
-LARGEST_MULTIPLIER = 1e9
 
 
 @dataclass(frozen=True)
 class Cuts:
-    """``slopes[box, k] @ t + levels[box, k] <= 0`` holds at every point that still matters."""
+    """``slopes[box, k] @ t + levels[box, k] <= 0`` holds at every point that still matters.
+
+    `slopes` is (boxes, cuts, n) and `levels` (boxes, cuts). The planes given to the methods have
+    one row each, and `boxes` names the box of each.
+    """
 
     slopes: Array
     levels: Array
@@ -64,4 +66,4 @@ def _best_multiplier(c: Array, g: Array, h: Array) -> Array:
     rows, order = np.arange(len(h)), kinks.argsort(axis=1)
     passed = abs(g)[rows[:, None], order].cumsum(axis=1)
     turn = (2 * passed[:, :-1] < (h + passed[:, -1])[:, None]).sum(axis=1)
-    return kinks[rows, order[rows, turn]].clip(0, LARGEST_MULTIPLIER)
+    return kinks[rows, order[rows, turn]].clip(0, BOXES.largest_multiplier)

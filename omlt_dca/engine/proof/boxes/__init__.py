@@ -1,0 +1,1 @@
+"""Branching on the box of the variables, with bounds by linear propagation."""

@@ -1,0 +1,103 @@
+"""The bounder whose nodes are boxes of the variables."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.problem.boxes import integral_bounds
+from omlt_dca.engine.proof.batches import NodeBatch
+from omlt_dca.engine.proof.boxes.planes import PlaneBounds
+from omlt_dca.engine.proof.goal import Box, Goal
+from omlt_dca.engine.proof.settings import BOXES, TREE
+from omlt_dca.engine.proof.tree import Bounder, OnBound
+from omlt_dca.network.graph import Array
+from omlt_dca.network.relaxation.boxes import BoxRelaxation, neuron_intervals
+from omlt_dca.network.relaxation.products import without_products
+
+
+@dataclass(frozen=True)
+class Boxes(NodeBatch):
+    lower: Array
+    upper: Array
+    signs: Array  # packed bits: the neurons whose a is known to be >= 0, then those <= 0
+    cut: Array  # see `BoxBounds`
+    unstable: Array  # how many neurons were of unknown sign in the parent
+    stalls: Array  # splits in a row that decided none of them
+
+
+ScoredBoxes = tuple[Boxes, Array]  # with the branching score of each variable in each
+
+
+class BoxBounder(Bounder[Boxes, ScoredBoxes]):
+    """`work` is counted in boxes. `low` and `high` bound the neurons on the whole box."""
+
+    def __init__(self, goal: Goal, box: Box) -> None:
+        self.goal, self.planes = goal, PlaneBounds(goal)
+        self.network = without_products(goal.problem.network, *box)
+        self.low, self.high = neuron_intervals(self.network, box)
+        self.width = max(len(self.low), BOXES.least_width)
+        self.root = Boxes(
+            np.array([-np.inf]),
+            *(end[None] for end in box),
+            signs=_packed(self.low[None], self.high[None]),
+            cut=np.zeros((1, len(box[0]) + 1)),
+            unstable=np.array([len(self.low) + 1]),
+            stalls=np.zeros(1, dtype=int),
+        )
+        self.batch = max(BOXES.batch_entries // self.width, 1)
+        self.most_open = TREE.memory // (2 * self.root.row_bytes)
+        self.persists = self.network.piecewise_linear  # an exact solve takes over what is left
+        self._next_descent = BOXES.first_descent
+
+    @property
+    def unstable(self) -> int:
+        return int(((self.low < 0) & (self.high > 0)).sum())
+
+    def __call__(self, nodes: list[Boxes], on_bound: OnBound) -> ScoredBoxes:
+        """The boxes that survive, made smaller."""
+        goal, count, boxes = self.goal, len(self.low), Boxes.joined(nodes)
+        boxes = boxes.take(boxes.bounds < goal.cutoff)
+        signs = np.unpackbits(boxes.signs, axis=1, count=2 * count).astype(bool)
+        low = np.where(signs[:, :count], np.maximum(self.low, 0), self.low)
+        high = np.where(signs[:, count:], np.minimum(self.high, 0), self.high)
+        relaxed = BoxRelaxation(self.network, (boxes.lower, boxes.upper), low, high)
+        with np.errstate(all="ignore"):  # near a pole, planes are infinite or NaN and prove nothing
+            found = self.planes(relaxed, boxes.cut)
+            if not self.work:
+                self.low, self.high = low[0], high[0]
+            self.work += boxes.count + BOXES.batch_cost
+            self._try_points(np.vstack([np.nan_to_num(found.points), relaxed.centre]).T)
+        lower, upper = integral_bounds(
+            np.fmax(boxes.lower, found.lower),
+            np.fmin(boxes.upper, found.upper),
+            goal.problem.model.integer,
+            tolerances.CONTRADICTION,
+        )
+        # In phase I, a child may bound another row than its parent did.
+        bounds = np.fmax(found.bounds, -np.inf if goal.phase_one else boxes.bounds)
+        unstable = ((low < 0) & (high > 0)).sum(axis=1)
+        stalls = np.where(unstable < boxes.unstable, 0, boxes.stalls + 1)
+        cut = np.where(np.isfinite(found.cut).all(axis=1, keepdims=True), found.cut, 0)
+        boxes = replace(boxes, bounds=bounds, lower=lower, upper=upper, signs=_packed(low, high))
+        boxes = replace(boxes, cut=cut, unstable=unstable, stalls=stalls)
+        alive = (bounds < goal.cutoff) & (lower <= upper).all(axis=1)
+        scores = np.where(np.isfinite(found.scores).all(axis=1, keepdims=True), found.scores, 0)
+        return boxes.take(alive), scores[alive]
+
+    def _try_points(self, points: Array) -> None:
+        """Descend from the best point if it is sure to gain, and now and then if it may."""
+        goal, problem = self.goal, self.goal.problem
+        costs, violations = problem.evaluate(points)
+        gains = (violations <= tolerances.FEASIBLE) & (costs < goal.pool.cost - tolerances.GAIN)
+        z = points[:, np.where(gains, costs, np.inf).argmin()]
+        if gains.any() and problem.is_integral(z):
+            goal.descend(z)
+        elif self.work > self._next_descent:
+            self._next_descent = int(1.5 * self.work)
+            merits = violations if goal.phase_one else problem.merit(points)
+            goal.descend(points[:, np.nan_to_num(merits, nan=np.inf).argmin()])
+
+
+def _packed(low: Array, high: Array) -> Array:
+    return np.packbits(np.hstack([low >= 0, high <= 0]), axis=1)

@@ -1,0 +1,42 @@
+"""Finite bounds for variables that have none, from the rows and the cut-off."""
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.problem.implied_bounds import Propagator, column_bounds, same_box
+from omlt_dca.engine.proof.goal import Box, Goal
+from omlt_dca.engine.proof.programs.relaxation import relax
+from omlt_dca.engine.proof.programs.tightening import Tightener
+from omlt_dca.engine.proof.settings import STAGES
+from omlt_dca.network.derivatives import Affine
+
+
+def closed_by_programs(goal: Goal, box: Box) -> Box:
+    """By an LP for each open side. The model must be piecewise linear."""
+    tightener, n = Tightener(goal, relax(goal, box, goal.margin)), len(box[0])
+    tightener.bound_variables()
+    program = tightener.relaxation.program
+    lower, upper, integer = program.lower[:n], program.upper[:n], goal.problem.model.integer
+    return np.where(integer, np.floor(lower), lower), np.where(integer, np.ceil(upper), upper)
+
+
+def closed_by_intervals(goal: Goal, box: Box) -> Box:
+    """By interval arithmetic through the networks, the rows, and the linear cost."""
+    model = goal.problem.model
+    cost = model.signals.rows(np.array([model.layout.cost]))
+    limit, margin = np.inf if goal.phase_one else goal.cutoff, tolerances.CONTRADICTION
+    matrix = sparse.vstack([model.rows.matrix, cost.matrix], format="csr")
+    rows = Affine(matrix, np.r_[model.rows.offset, cost.offset])
+    lower, upper = np.r_[model.row_lower, -np.inf] - margin, np.r_[model.row_upper, limit] + margin
+    propagator = Propagator(rows, lower, upper)
+    for _ in range(STAGES.closing_rounds):
+        goal.check()
+        with np.errstate(all="ignore"):
+            found = propagator.tighten(column_bounds(model, box), model.integer)
+        before, box = box, (np.fmax(box[0], found[0]), np.fmin(box[1], found[1]))
+        if (box[0] > box[1]).any():  # nothing is left, which the trees show on any part of it
+            return np.fmin(*box), np.fmax(*box)
+        if same_box(before, box) or np.isfinite(box).all():
+            break
+    return box

@@ -1,0 +1,185 @@
+"""Choose among the three trees, from the model's size and form.
+
+Few variables suit a tree of boxes, and many unstable neurons a tree of neurons. Each gets about the
+work that a tree of programs would need, and hands what is left to it. On a smooth or a very large
+model there is no such tree, so the first one that suits goes on to the end.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.proof.boxes.branching import Bisection
+from omlt_dca.engine.proof.closing import closed_by_intervals, closed_by_programs
+from omlt_dca.engine.proof.goal import Box, Goal
+from omlt_dca.engine.proof.neurons.search import neuron_tree, split_allowance, workers
+from omlt_dca.engine.proof.programs.exact import solve_exactly
+from omlt_dca.engine.proof.rows import Sides
+from omlt_dca.engine.proof.settings import BOXES, STAGES, WorkLimits
+from omlt_dca.engine.runtime.events import Progress
+from omlt_dca.network.graph import Array
+from omlt_dca.network.relaxation.ascent import maximise, tightened
+from omlt_dca.network.relaxation.dual import DualProblem, Splits
+from omlt_dca.network.relaxation.reduced import ReducedNetwork
+from omlt_dca.network.relaxation.reduction import NoFiniteBound, reduce_network
+from omlt_dca.network.relaxation.settings import RELAXATION
+
+UNBOUNDED_INPUTS = "some network inputs have no bounds. Give them finite ones"
+_UNBOUNDED_VARIABLES = "some variables of a nonlinear model have no bounds. Give them finite ones"
+_UNBOUNDED_FUNCTION = (
+    "a nonlinear function has no finite bound on the variables' box: it has a pole there, or "
+    "overflows, or is an external function. Narrow the variables' bounds"
+)
+_MEMORY = "its open nodes fill the memory. Narrow the variables' bounds, or ask for a wider gap"
+_INTEGERS = (
+    "a smooth or very large model with this many integer variables gets only the bound of their "
+    "relaxation. Fix some of them, or ask for a wider gap"
+)
+_TOO_FINE = (
+    "the answer turns on differences within the solvers' tolerances. Narrow the variables' bounds, "
+    "or ask for a wider gap"
+)
+
+
+@dataclass
+class Prover:
+    """`obstacle` completes "The proof is incomplete, because", once `exhaust` has failed."""
+
+    problem: Problem
+    threads: int = 1
+    limits: WorkLimits = field(default_factory=WorkLimits)
+    obstacle: str = _TOO_FINE
+    _reduced: ReducedNetwork | None = None  # on the problem's own box
+
+    @property
+    def entries(self) -> int:
+        """At most how many entries a MILP has."""
+        networks = [placement.network for placement in self.problem.model.placements]
+        return sum(net.n_neurons * (net.n_inputs + net.n_neurons // 2) for net in networks)
+
+    @property
+    def has_programs(self) -> bool:
+        return self.problem.network.piecewise_linear and self.entries <= STAGES.most_entries
+
+    def excluded_at_root(self, goal: Goal) -> bool:
+        """Whether one bound on the whole box, which is cheap, leaves nothing below the cut-off."""
+        box = self.problem.box
+        if not np.isfinite(box).all():
+            return False
+        if self._suits_neurons(box):
+            network = self._reduce(goal, box)
+            return network is not None and self._root_bound(goal, network) >= goal.cutoff
+        return self._can_split(box) and Bisection(goal, box, self.limits).tree.run(1) >= goal.cutoff
+
+    def exhaust(self, goal: Goal) -> bool:
+        """Whether it was shown that no point lies below the cut-off."""
+        box: Box | None = self._closed(goal)
+        assert box is not None
+        if self._suits_neurons(box):
+            box = None if self._branch_on_neurons(goal, box) else box
+        elif self._can_split(box):
+            box = self._split_boxes(goal, box)
+        if box is None or goal.met or not self.has_programs:
+            return box is None
+        goal.context.log.record(Progress("Proof: tightening by LPs, then branching on neurons"))
+        bound = solve_exactly(goal, box, self.limits, goal.report)
+        goal.report(bound)
+        return bound >= goal.cutoff
+
+    def _closed(self, goal: Goal) -> Box:
+        box = self.problem.box
+        if not np.isfinite(box).all():
+            box = (closed_by_programs if self.has_programs else closed_by_intervals)(goal, box)
+        unbounded = ~np.isfinite(box).all(axis=0)
+        if any(unbounded[p.inputs].any() and not p.formulas for p in self.problem.model.placements):
+            self.obstacle = UNBOUNDED_INPUTS
+        elif unbounded.any() and not self.has_programs:
+            self.obstacle = _UNBOUNDED_VARIABLES
+        return box
+
+    def _can_split(self, box: Box) -> bool:
+        return len(self.problem.model.row_lower) <= STAGES.most_rows and np.isfinite(box).all()
+
+    def _has_few_variables(self, box: Box) -> bool:
+        widths, integer = box[1] - box[0], self.problem.model.integer
+        assignments = np.log1p(widths[integer]).sum()
+        few = assignments <= np.log(STAGES.split_assignments) or not self.has_programs
+        counted = ~integer if self.has_programs else slice(None)
+        return few and (widths[counted] > 0).sum() <= STAGES.split_variables
+
+    def _suits_neurons(self, box: Box) -> bool:
+        if not np.isfinite(box).all() or (self._can_split(box) and self._has_few_variables(box)):
+            return False
+        if not self.has_programs:
+            return True
+        many = self.problem.unstable.sum() >= STAGES.many_neurons
+        return bool(many and self.limits.splits and self._can_split(box))
+
+    def _split_boxes(self, goal: Goal, box: Box) -> Box | None:
+        """Returns a box around what is left open."""
+        search, work = Bisection(goal, box, self.limits), np.inf
+        search.tree.run(1)
+        if not self._has_few_variables(box):
+            return search.remaining()
+        if self.has_programs:
+            variables = max((box[0] < box[1])[~self.problem.model.integer].sum(), 1)
+            doublings = min(search.bounder.unstable / STAGES.doubling, 60)
+            work = STAGES.base_boxes / variables * 2**doublings
+        goal.context.log.record(Progress("Proof: splitting the variables' box"))
+        work = min(work, self.limits.boxes)
+        if not self.has_programs and search.tree.run(min(work, BOXES.unbounded_boxes)) == -np.inf:
+            self.obstacle = _UNBOUNDED_FUNCTION
+        elif search.tree.run(work) < goal.cutoff and search.tree.size > search.bounder.most_open:
+            self.obstacle = _MEMORY
+        return search.remaining()
+
+    def _branch_on_neurons(self, goal: Goal, box: Box) -> bool:
+        if (network := self._reduce(goal, box)) is None:
+            return False
+        if self._root_bound(goal, network) >= goal.cutoff:
+            return True
+        network, integer = tightened(network, goal.check), self.problem.model.integer.any()
+        work = min(split_allowance(network) if self.has_programs else np.inf, self.limits.splits)
+
+        def try_point(z: Array, merit: float) -> None:
+            if merit < (goal.margin if goal.phase_one else goal.pool.cost - tolerances.GAIN):
+                goal.descend(z)
+
+        goal.context.log.record(Progress(f"Proof: branching on {network.n_neurons} neurons"))
+        with workers(self.threads) as spread:
+            tree = neuron_tree(goal, _dual(goal, network), try_point, spread, goal.report)
+            bound = tree.run(1 if integer and self.has_programs else max(work, 1))
+        if not self.has_programs:
+            full = tree.size > tree.bounder.most_open
+            self.obstacle = _INTEGERS if integer else _MEMORY if full else self.obstacle
+        return bound >= goal.cutoff
+
+    def _root_bound(self, goal: Goal, network: ReducedNetwork) -> float:
+        found = maximise(_dual(goal, network), RELAXATION.root, None, goal.cutoff, check=goal.check)
+        goal.report(bound := float(found.bounds[0]))
+        return bound
+
+    def _reduce(self, goal: Goal, box: Box) -> ReducedNetwork | None:
+        own = box is self.problem.box
+        try:
+            network = (own and self._reduced) or reduce_network(
+                self.problem.network, *box, goal.check
+            )
+        except NoFiniteBound:
+            self.obstacle = _UNBOUNDED_FUNCTION
+            return None
+        self._reduced = network if own else None
+        return network
+
+
+def _dual(goal: Goal, network: ReducedNetwork) -> DualProblem:
+    model, outputs = goal.problem.model, network.outputs
+    sides, signals = Sides.of(model, goal.margin), np.arange(len(outputs))
+    squares = signals[:0] if goal.phase_one else signals[model.layout.residuals]
+    rows = outputs.rows(np.r_[sides.signals, squares]).scaled(
+        np.r_[sides.signs, np.ones(len(squares))], np.r_[-sides.limits, np.zeros(len(squares))]
+    )
+    objective = None if goal.phase_one else outputs.rows(signals[[model.layout.cost]])
+    return DualProblem(network, objective, rows, Splits.none(1), len(squares))

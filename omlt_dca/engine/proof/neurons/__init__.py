@@ -1,0 +1,1 @@
+"""Branching on neurons in batches, with splits as multipliers and no LP."""

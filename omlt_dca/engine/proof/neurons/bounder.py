@@ -1,0 +1,89 @@
+"""Bound batches of nodes, each a list of split neurons, by the dual of `network.relaxation`."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from omlt_dca.engine.proof.batches import NodeBatch
+from omlt_dca.engine.proof.settings import NEURONS, TREE
+from omlt_dca.engine.proof.tree import Bounder, OnBound, Target
+from omlt_dca.network.graph import Array
+from omlt_dca.network.relaxation.ascent import DualSolution, batch_size, maximise
+from omlt_dca.network.relaxation.dual import DualPoint, DualProblem, Splits
+from omlt_dca.network.relaxation.settings import RELAXATION
+
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # `map`, or a pool's
+
+_LEVELS = 255  # a waiting node keeps each alpha in one byte
+
+
+@dataclass(frozen=True)
+class SplitNodes(NodeBatch):
+    """Each node starts from its parent's dual point. The first five are (nodes, depth)."""
+
+    neuron: Array
+    side: Array
+    point: Array
+    beta: Array
+    scale: Array  # the likely size of beta
+    alpha: Array
+    mu: Array
+
+    @classmethod
+    def root(cls) -> "SplitNodes":
+        return cls(
+            np.array([-np.inf]), *(part.T for part in Splits.none(1)), *np.zeros((4, 1, 0), "f")
+        )
+
+    @property
+    def splits(self) -> Splits:
+        return Splits(self.neuron.T, self.side.T, self.point.T)
+
+    @property
+    def start(self) -> DualPoint:
+        alpha = np.multiply(self.alpha.T, np.float32(1 / _LEVELS), order="C")
+        return DualPoint(alpha, self.beta.T.copy(), self.mu.T.copy())
+
+    def after(self, found: DualSolution) -> "SplitNodes":
+        alpha, beta, mu = (part.T for part in found.point)
+        alpha = np.rint(np.nan_to_num(alpha) * _LEVELS).astype(np.uint8)
+        return replace(
+            self, bounds=np.fmax(self.bounds, found.bounds), alpha=alpha, beta=beta, mu=mu
+        )
+
+
+@dataclass(frozen=True)
+class BoundedSplits:
+    nodes: SplitNodes
+    found: DualSolution
+
+
+class NeuronBounder(Bounder[SplitNodes, list[BoundedSplits]]):
+    """`problem` has no splits. `on_points` gets the t at which the lowest bounds are attained."""
+
+    def __init__(
+        self, target: Target, problem: DualProblem, on_points: Callable[[Array], None], spread: Map
+    ) -> None:
+        self.target, self.problem, self.on_points, self.spread = target, problem, on_points, spread
+        self.width = batch_size(problem.network)
+        self.batch = NEURONS.batches * self.width
+
+    def __call__(self, nodes: list[SplitNodes], on_bound: OnBound) -> list[BoundedSplits]:
+        joined, cutoff = SplitNodes.joined(nodes), self.target.cutoff
+        self.work += joined.count
+        self.most_open = TREE.memory // joined.row_bytes
+        shares = np.array_split(np.arange(joined.count), max(round(joined.count / self.width), 1))
+        batches = list(self.spread(lambda share: self._bound(joined.take(share), cutoff), shares))
+        first = batches[0]
+        lowest = first.nodes.bounds.argsort()[: NEURONS.starts]
+        if len(lowest := lowest[first.nodes.bounds[lowest] < cutoff]):
+            self.on_points(first.found.minimiser[:, lowest])
+        return batches
+
+    def _bound(self, nodes: SplitNodes, cutoff: float) -> BoundedSplits:
+        problem = replace(self.problem, splits=nodes.splits)
+        sizes, start = (NEURONS.node, nodes.start) if nodes.side.size else (RELAXATION.root, None)
+        found = maximise(problem, sizes, start, cutoff, nodes.scale.T, self.target.check)
+        return BoundedSplits(nodes.after(found), found)

@@ -1,0 +1,1 @@
+"""Exact bounds for piecewise-linear models, from LPs and MILPs."""

@@ -1,0 +1,114 @@
+"""Branch on the neurons' signs, over one warm LP, by pseudo-costs.
+
+A branch sets y or v to 0, so it needs no binaries. With the best point known, this is several
+times quicker than a MILP solver, whose cuts and heuristics gain little on these relaxations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.backends.tangents import Epigraph
+from omlt_dca.engine.proof.goal import Goal
+from omlt_dca.engine.proof.programs.duality import BoundingLp, LpBound
+from omlt_dca.engine.proof.programs.relaxation import Relaxation
+from omlt_dca.engine.proof.settings import PROGRAMS, TREE
+from omlt_dca.engine.proof.tree import Bounder, Branches, OnBound, SingleNode
+from omlt_dca.network.graph import Array
+
+
+class Signs(NamedTuple):
+    """A node of this tree."""
+
+    zeros: tuple[int, ...] = ()  # the columns that are set to 0
+    removed: float = 0.0  # the last one's value in the parent
+
+
+LpNode = SingleNode[Signs]
+
+
+class LpBounder(Bounder[LpNode, tuple[Signs, LpBound]]):
+    """For continuous variables. `work` counts the LPs."""
+
+    dive, most_open, persists = PROGRAMS.dive, TREE.memory // PROGRAMS.node_bytes, False
+
+    def __init__(self, goal: Goal, relaxation: Relaxation) -> None:
+        self.goal, self.relaxation = goal, relaxation
+        self.lp = BoundingLp(relaxation.with_epigraphs())
+        self.upper = self.lp.upper
+        # For each column, the sum and the number of the bound's gains per unit branched away.
+        self.gains, self.seen = np.zeros((2, len(self.lp.cost)))
+
+    def __call__(self, nodes: list[LpNode], on_bound: OnBound) -> tuple[Signs, LpBound]:
+        (node,) = nodes
+        found = self.solve(node.content, node.bound)
+        return node.content, LpBound(max(node.bound, found.value), found.x)
+
+    def solve(self, signs: Signs, inherited: float) -> LpBound:
+        self.goal.check()
+        self.work += 1
+        upper = self.upper.copy()
+        upper[list(signs.zeros)] = 0
+        self.lp.set_upper(upper)
+        found = self.lp.solve(self.goal.context.limits.remaining())
+        bound = found.value + self.relaxation.offset
+        if signs.removed and np.isfinite(inherited):
+            gain = bound - inherited if np.isfinite(bound) else self.goal.cutoff - inherited
+            self.gains[signs.zeros[-1]] += max(gain, 0) / signs.removed
+            self.seen[signs.zeros[-1]] += 1
+        return LpBound(bound, found.x)
+
+
+class PseudoCosts:
+    """The branching rule for an `LpBounder`. It adds tangents first, where the cost has squares."""
+
+    def __init__(self, bounder: LpBounder) -> None:
+        self.bounder, self.goal, self.relaxation = bounder, bounder.goal, bounder.relaxation
+        self.pairs = np.array([self.relaxation.y, self.relaxation.v])
+        self.epigraph = Epigraph.of(self.relaxation.program)
+        self._tangents, self._next_descent = 0, float(PROGRAMS.dive)
+
+    def __call__(self, solved: tuple[Signs, LpBound]) -> Branches[LpNode]:
+        goal, zeros, bound, x = self.goal, solved[0].zeros, solved[1].value, solved[1].x
+        if bound >= goal.cutoff:
+            return Branches()
+        again = [SingleNode(bound, Signs(zeros))]
+        if x is None:
+            return Branches(unresolved=again)
+        loose, work = np.flatnonzero(x[self.pairs].min(axis=0) > tolerances.KINK), self.bounder.work
+        # A better point would prune, so look for one off the leaves too, ever more rarely.
+        if work >= self._next_descent or (not len(loose) and self._cost(x) < goal.cutoff):
+            self._next_descent = max(self._next_descent, 2 * work)
+            goal.descend(x[: goal.problem.model.n_variables])
+        if self._add_tangents(x, goal.cutoff - bound if len(loose) else 0.0):
+            return Branches(again)
+        if not len(loose):
+            return Branches(unresolved=again)
+        pair = self._choose(loose, x, bound, zeros)
+        sides = sorted(self.pairs[:, pair].tolist(), key=lambda side: -x[side])
+        return Branches([SingleNode(bound, Signs((*zeros, side), x[side])) for side in sides])
+
+    def _cost(self, x: Array) -> float:
+        program = self.relaxation.program
+        return program.value(x[: len(program.cost)]) + self.relaxation.offset
+
+    def _add_tangents(self, x: Array, wanted: float) -> bool:
+        """If the epigraphs miss a good share of the `wanted` gain at x."""
+        if self.relaxation.program.squares is None or self._tangents >= PROGRAMS.most_tangents:
+            return False
+        if (cuts := self.epigraph.cuts(x, PROGRAMS.tangent_share * wanted)) is None:
+            return False
+        self._tangents += len(cuts[1])
+        self.bounder.lp.add_rows(*cuts)
+        return True
+
+    def _choose(self, loose: Array, x: Array, bound: float, zeros: tuple[int, ...]) -> int:
+        """The neuron whose two branches promise the largest product of gains."""
+        pairs, bounder = self.pairs[:, loose], self.bounder
+        untried = np.flatnonzero(bounder.seen[pairs].min(axis=0) == 0)
+        if len(loose) > 1 and np.isfinite(bound):
+            for side in pairs[:, untried[: PROGRAMS.trials]].ravel().tolist():
+                bounder.solve(Signs((*zeros, side), x[side]), bound)
+        rates = bounder.gains[pairs] / np.maximum(bounder.seen[pairs], 1)
+        return int(loose[(rates * x[pairs] + tolerances.CONTRADICTION).prod(axis=0).argmax()])

@@ -1,0 +1,69 @@
+"""HiGHS on a relaxation: a binary for each bounded neuron, and a branch of ours for each other."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.backends.mixed import MIP_TOLERANCE, MixedSolution, solve_mixed
+from omlt_dca.engine.backends.program import Status
+from omlt_dca.engine.proof.goal import Goal
+from omlt_dca.engine.proof.programs.relaxation import Relaxation
+from omlt_dca.engine.proof.settings import PROGRAMS
+from omlt_dca.engine.proof.tree import Bounder, Branches, OnBound, SingleNode
+
+MilpNode = SingleNode[Relaxation]
+SolvedMilp = tuple[Relaxation, MixedSolution]  # the solution's bound is on the true cost
+
+
+class MilpBounder(Bounder[MilpNode, SolvedMilp]):
+    """`work` counts the MILPs. In phase I each may take at most `most_nodes` nodes."""
+
+    dive = np.inf  # only a leaf is exact, so only a leaf gives a point or a ray
+
+    def __init__(self, goal: Goal, most_nodes: int | None) -> None:
+        self.goal, self.most_nodes = goal, most_nodes
+
+    def __call__(self, nodes: list[MilpNode], on_bound: OnBound) -> SolvedMilp:
+        (node,), goal, context = nodes, self.goal, self.goal.context
+        relaxation, model = node.content, goal.problem.model
+        program = relaxation.with_binaries()
+        integer = np.arange(len(program.cost)) >= len(relaxation.program.cost)
+        integer[: model.n_variables] = model.integer
+        shift = relaxation.offset - MIP_TOLERANCE
+        self.work += 1
+        if goal.phase_one:  # the slack spans less than this gap, so the first point ends the MILP
+            found = solve_mixed(program, integer, context, gap=2.0, nodes=self.most_nodes)
+            bound = np.inf if found.status is Status.INFEASIBLE else -np.inf
+        else:
+            cutoff = goal.cutoff - shift + 2 * tolerances.GAIN
+            found = solve_mixed(
+                program, integer, context, cutoff=cutoff, on_bound=lambda b: on_bound(b + shift)
+            )
+            on_bound(bound := min(found.bound, cutoff) + shift)
+        x = found.x
+        if found.status is Status.UNBOUNDED and not _unbounded_pairs(relaxation).any():
+            # The node is exact, so the walk from a far point in it finds the ray.
+            lower, upper = program.lower.clip(-PROGRAMS.far), program.upper.clip(max=PROGRAMS.far)
+            x = solve_mixed(replace(program, lower=lower, upper=upper), integer, context).x
+        if x is not None:
+            goal.descend(x[: model.n_variables])
+        goal.check()
+        return relaxation, MixedSolution(found.status, found.x, max(node.bound, bound))
+
+    def branch(self, solved: SolvedMilp) -> Branches[MilpNode]:
+        """On the neuron without a binary that is furthest from complementary."""
+        (node, found), loose = solved, np.flatnonzero(_unbounded_pairs(solved[0]))
+        if found.bound >= self.goal.cutoff:
+            return Branches()
+        if not len(loose):
+            return Branches(unresolved=[SingleNode(found.bound, node)])
+        x = np.zeros(len(node.program.cost)) if found.x is None else found.x
+        pair = loose[np.minimum(x[node.y], x[node.v])[loose].argmax()]
+        return Branches(
+            [SingleNode(found.bound, node.capped(s[pair], 0.0)) for s in (node.y, node.v)]
+        )
+
+
+def _unbounded_pairs(relaxation: Relaxation) -> np.ndarray:
+    return relaxation.unstable & ~relaxation.bounded

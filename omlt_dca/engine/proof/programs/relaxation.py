@@ -1,0 +1,134 @@
+"""A piecewise-linear model on a box as one program, in which the stable neurons no longer appear.
+
+Its variables are z, then y and v of the other neurons, with y - v = a, then in phase I the slack of
+the rows. What it leaves out is that y v = 0.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.engine.backends.program import Program, picks, widened
+from omlt_dca.engine.backends.tangents import Epigraph
+from omlt_dca.engine.proof.goal import Box, Goal
+from omlt_dca.engine.proof.rows import Sides
+from omlt_dca.engine.proof.settings import PROGRAMS, STAGES
+from omlt_dca.network.bounds import product_bounds
+from omlt_dca.network.derivatives import Affine, linearise
+from omlt_dca.network.graph import Array
+from omlt_dca.network.matrices import scale_rows
+from omlt_dca.network.relaxation.boxes import BoxRelaxation, neuron_intervals
+from omlt_dca.network.relaxation.reduction import neuron_bounds
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """The true cost is the program's plus `offset`. `y` and `v` are the columns of `neurons`."""
+
+    program: Program
+    offset: float
+    neurons: Array
+    y: Array
+    v: Array
+
+    @property
+    def unstable(self) -> Array:
+        return (self.program.upper[self.y] > 0) & (self.program.upper[self.v] > 0)
+
+    @property
+    def bounded(self) -> Array:
+        largest = np.maximum(self.program.upper[self.y], self.program.upper[self.v])
+        return largest <= PROGRAMS.largest_big_m
+
+    def capped(self, columns: Array, values: Array | float) -> "Relaxation":
+        """With tighter upper bounds on some y or v."""
+        upper = self.program.upper.copy()
+        upper[columns] = np.minimum(upper[columns], _big_m(np.asarray(values)))
+        return replace(self, program=replace(self.program, upper=upper))
+
+    def with_hulls(self) -> Program:
+        """The LP with y / y_max + v / v_max <= 1: the convex hull of each bounded neuron."""
+        y, v, y_max, v_max = self._pairs()
+        size, width = np.maximum(y_max, v_max), len(self.program.cost)
+        hulls = picks(y, width, v_max / size) + picks(v, width, y_max / size)
+        return self.program.plus_rows(hulls, -np.inf, y_max * v_max / size)
+
+    def with_epigraphs(self) -> Program:
+        """The hulls' LP, with a last variable t >= 0 in the cost in place of each square."""
+        program = self.with_hulls()
+        if program.squares is None:
+            return program
+        ends = product_bounds(program.squares.matrix, program.lower, program.upper)
+        largest = abs(np.array(ends) + program.squares.offset).max(axis=0)
+        return Epigraph.of(program).linear_program(program, 1 + largest**2)
+
+    def with_binaries(self) -> Program:
+        """With y <= y_max b and v <= v_max (1 - b). The binaries b come last."""
+        y, v, y_max, v_max = self._pairs()
+        program = self.program.plus_columns(np.zeros(len(y)), 0, 1)
+        width = len(program.cost)
+        b = np.arange(width - len(y), width)
+        on, off = picks(y, width) - picks(b, width, y_max), picks(v, width) + picks(b, width, v_max)
+        return program.plus_rows(sparse.vstack([on, off]), -np.inf, np.r_[0 * v_max, v_max])
+
+    def _pairs(self) -> tuple[Array, Array, Array, Array]:
+        y, v = (columns[self.unstable & self.bounded] for columns in (self.y, self.v))
+        return y, v, self.program.upper[y], self.program.upper[v]
+
+
+def relax(goal: Goal, box: Box, margin: float) -> Relaxation:
+    """The rows may be missed by `margin`."""
+    problem, model, layout = goal.problem, goal.problem.model, goal.problem.model.layout
+    low, high = _neuron_bounds(goal, box)
+    neurons = np.flatnonzero((low < 0) & (high > 0))
+    inputs, signals = linearise(problem.network, low >= 0, neurons, dense=problem.dense)
+    n, count = model.n_variables, len(neurons)
+    y, v, width = n + np.arange(count), n + count + np.arange(count), n + 2 * count
+    inputs, signals = inputs.rows(neurons), Affine(widened(signals.matrix, width), signals.offset)
+    program = Program(
+        signals.matrix[[layout.cost]].toarray()[0],
+        picks(y, width) - picks(v, width) - widened(inputs.matrix, width),
+        inputs.offset,
+        inputs.offset,
+        np.r_[box[0], np.zeros(2 * count)],
+        np.r_[box[1], _big_m(high[neurons]), _big_m(-low[neurons])],
+        signals.rows(layout.residuals) if model.n_residuals else None,
+    )
+    if goal.phase_one:
+        program = _elastic(program, signals, Sides.of(model, 0.0), margin)
+        return Relaxation(program, -margin, neurons, y, v)
+    rows = signals.rows(layout.rows)
+    lower, upper = model.row_lower - rows.offset - margin, model.row_upper - rows.offset + margin
+    program = program.plus_rows(rows.matrix, lower, upper)
+    return Relaxation(program, float(signals.offset[layout.cost]), neurons, y, v)
+
+
+def _neuron_bounds(goal: Goal, box: Box) -> Box:
+    """They use no rows: a stable neuron is dropped, so its sign must hold on the whole box."""
+    network = goal.problem.network
+    low, high = neuron_intervals(network, box)
+    if not np.isfinite(box).all():
+        return low, high
+    if ((low < 0) & (high > 0)).sum() > STAGES.small_network:
+        return neuron_bounds(network, *box, goal.check)
+
+    def least(slopes: Array, levels: Array, boxes: Array) -> Array:
+        goal.check()
+        return levels - abs(slopes).sum(axis=1)
+
+    BoxRelaxation(network, (box[0][None], box[1][None]), low[None], high[None]).tighten(least)
+    return low, high
+
+
+def _elastic(program: Program, signals: Affine, sides: Sides, margin: float) -> Program:
+    """Minimise by how much the rows on networks are missed, which gives branching a direction."""
+    program = replace(program, cost=0 * program.cost, squares=None)
+    chosen, slack = signals.rows(sides.signals), sparse.csr_array(-1.0 * ~sides.on_host[:, None])
+    rows = sparse.hstack([scale_rows(chosen.matrix, sides.signs), slack], format="csr")
+    limits = sides.limits - sides.signs * chosen.offset + margin * sides.on_host
+    return program.plus_columns(np.ones(1), -1, margin).plus_rows(rows, -np.inf, limits)
+
+
+def _big_m(values: Array) -> Array:
+    return np.where(values > 0, np.maximum(values, PROGRAMS.least_big_m), 0)

@@ -1,0 +1,181 @@
+"""Decide all the cases that share a box at once, on the network reduced to that box.
+
+A case is impossible if, at every point of the box, one of its rows is positive. So the quantity to
+bound is the largest row, and a point at which that is negative is a counterexample.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.engine.proof.neurons.bounder import Map
+from omlt_dca.engine.proof.neurons.descent import descend
+from omlt_dca.engine.proof.neurons.search import neuron_tree, split_allowance, workers
+from omlt_dca.engine.proof.settings import NEURONS, STAGES
+from omlt_dca.engine.runtime.limits import Limits
+from omlt_dca.network.graph import Array, Layer, Network
+from omlt_dca.network.relaxation.ascent import batch_size, maximise, tightened
+from omlt_dca.network.relaxation.dual import DualProblem, Splits
+from omlt_dca.network.relaxation.reduced import ReducedNetwork
+from omlt_dca.network.relaxation.reduction import NoFiniteBound, reduce_network
+from omlt_dca.network.relaxation.settings import RELAXATION
+from omlt_dca.verify.case import PropertyCase
+from omlt_dca.verify.counterexample import Witness
+
+FIRST_TURN = (
+    500  # nodes for each case's tree. The turns double, so that no case starves the others.
+)
+MOST_ROWS = 2000  # of the cases that are bounded together
+
+
+@dataclass(frozen=True)
+class _Impossible:
+    """The target of a case's tree."""
+
+    limits: Limits
+    cutoff = math.ulp(0)
+    met = False
+
+    def check(self) -> None:
+        self.limits.check()
+
+
+def decide_by_propagation(
+    cases: list[PropertyCase], witness: Witness, limits: Limits, threads: int, seed: int
+) -> set[PropertyCase]:
+    """Remove the cases that are proven impossible. Returns those that were searched for a point.
+
+    Raises:
+        Counterexample: One was confirmed.
+        Stop: The time is up.
+    """
+    hard, searched = [], set()
+    for members in _sharing_a_box(cases):
+        try:
+            group = _Group(members, cases, witness, limits)
+        except NoFiniteBound:
+            continue
+        group.bound(np.random.default_rng(seed))
+        searched.update(members)
+        if group.open and group.network.n_inputs > STAGES.split_variables:
+            hard.append(group)  # with fewer inputs, the solver's splitting of the box does better
+    with workers(threads) as spread:
+        for group in hard:
+            group.network = tightened(group.network, limits.check)
+            group.bound(None)
+        _branch([(group, case) for group in hard for case in group.open], spread)
+    return searched
+
+
+def _sharing_a_box(cases: list[PropertyCase]) -> list[list[PropertyCase]]:
+    boxes: dict[bytes, list[PropertyCase]] = defaultdict(list)
+    for case in cases:
+        if case.rows and np.isfinite([case.lower, case.upper]).all():
+            boxes[case.lower.tobytes() + case.upper.tobytes()].append(case)
+    groups = []
+    for members in boxes.values():
+        step = max(MOST_ROWS // max(len(case.rows) for case in members), 1)
+        groups += [members[first : first + step] for first in range(0, len(members), step)]
+    return groups
+
+
+class _Group:
+    """Cases on one box. The outputs of `network` are all their rows."""
+
+    def __init__(
+        self,
+        members: list[PropertyCase],
+        cases: list[PropertyCase],
+        witness: Witness,
+        limits: Limits,
+    ) -> None:
+        self.open, self.cases, self.witness = list(members), cases, witness
+        self.target, ends = _Impossible(limits), np.cumsum([len(case.rows) for case in members])
+        self.rows = {
+            c: np.arange(end - len(c.rows), end) for c, end in zip(members, ends, strict=True)
+        }
+        network = _with_rows(witness.loaded.network, members)
+        self.network = reduce_network(network, members[0].lower, members[0].upper, limits.check)
+
+    def problem(self, cases: list[PropertyCase]) -> DualProblem:
+        """With one column for each case."""
+        owners = np.repeat(np.arange(len(cases)), [len(case.rows) for case in cases])
+        rows = self.network.outputs.rows(np.concatenate([self.rows[case] for case in cases]))
+        used = owners[:, None] == np.arange(len(cases)) if len(cases) > 1 else None
+        return DualProblem(self.network, None, rows, Splits.none(len(cases)), used=used)
+
+    def bound(self, rng: np.random.Generator | None) -> None:
+        """Bound the open cases in batches. With `rng`, search those that are left for a point."""
+        step, bounds, starts = batch_size(self.network), {}, {}
+        for batch in [self.open[first : first + step] for first in range(0, len(self.open), step)]:
+            enough, check = self.target.cutoff, self.target.check
+            found = maximise(self.problem(batch), RELAXATION.root, None, enough, check=check)
+            bounds.update(zip(batch, found.bounds, strict=True))
+            starts.update(zip(batch, found.minimiser.T, strict=True))
+        for case in sorted(self.open, key=bounds.__getitem__, reverse=True):
+            if bounds[case] >= self.target.cutoff:
+                self.close(case)
+        self.open.sort(key=bounds.__getitem__)
+        for case in self.open if rng else ():
+            self._search(case, starts[case], rng)
+
+    def close(self, case: PropertyCase) -> None:
+        self.open.remove(case)
+        self.cases.remove(case)
+
+    def try_point(self, case: PropertyCase, inputs: Array, largest_row: float) -> None:
+        if largest_row <= 0:
+            self.witness.check(case, inputs)
+
+    def _search(self, case: PropertyCase, start: Array, rng: np.random.Generator) -> None:
+        """From the relaxation's solution, and from points ever further from it."""
+        noise = rng.uniform(-1, 1, (len(start), NEURONS.starts))
+        share = np.linspace(0, 1, NEURONS.starts)
+        t = (1 - share) * start[:, None] + share * noise
+        points, merits = descend(self.problem([case]), t, self.target.check)
+        self.try_point(case, self.network.inputs_at(points[:, merits.argmin()]), merits.min())
+
+
+def _branch(waiting: list[tuple[_Group, PropertyCase]], spread: Map) -> None:
+    """Give the cases' trees turns, until each has ended or a tree of LPs would do better."""
+    trees = {
+        case: neuron_tree(
+            group.target, group.problem([case]), partial(group.try_point, case), spread
+        )
+        for group, case in waiting
+    }
+    work = float(FIRST_TURN)
+    while waiting:
+        for group, case in list(waiting):
+            tree, allowance = trees[case], _allowance(group.network)
+            if tree.run(min(work, allowance)) >= group.target.cutoff:
+                group.close(case)
+            elif work < allowance and tree.bounder.work >= work:
+                continue
+            waiting.remove((group, case))
+            del trees[case]
+        work *= 2
+
+
+def _allowance(network: ReducedNetwork) -> float:
+    smooth = any(not layer.function.homogeneous for layer in network.layers)
+    return math.inf if smooth else split_allowance(network)
+
+
+def _with_rows(network: Network, cases: list[PropertyCase]) -> Network:
+    """The network with one more layer, whose outputs are the cases' rows."""
+    forms = [row.form for case in cases for row in case.rows]
+    terms = []
+    for side, source in ("X", 0), ("Y", len(network.layers)):
+        matrix = sparse.lil_array((len(forms), network.sizes[source]))
+        for row, form in enumerate(forms):
+            for (own, column), weight in form.weights.items():
+                if own == side:
+                    matrix[row, column] = weight
+        terms += [(source, matrix.tocsr())] if matrix.nnz else []
+    rows = Layer(tuple(terms), np.array([form.constant for form in forms]))
+    return replace(network, layers=(*network.layers, rows))
