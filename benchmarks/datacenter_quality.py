@@ -26,7 +26,7 @@ from omlt_dca.datacenter.paper.large import charge_at, large_surrogate
 from omlt_dca.datacenter.paper.runs import StudySize, run_paper_method
 from omlt_dca.datacenter.scheduling.demand import fitted, rescale
 from omlt_dca.datacenter.scheduling.model import ChargeModel
-from omlt_dca.datacenter.surrogate.stored import Surrogate
+from omlt_dca.datacenter.surrogate.base import Surrogate
 from tests.support.datacenter_oracle import PypowerMarket
 
 CASE = load_case("ieee118")
@@ -58,7 +58,7 @@ def ours(surrogate: Surrogate, calls: int, demand: Demand, seed: int) -> np.ndar
 
 
 def paper_method(surrogate: Surrogate, demand: Demand, seed: int) -> np.ndarray:
-    model = ChargeModel(surrogate, demand.polytope(), [None], output="charge")
+    model = ChargeModel(surrogate, demand.polytope(), output="charge")
     return run_paper_method(model, demand.baseline, None, PAPER_ITERATIONS, seed).allocation
 
 

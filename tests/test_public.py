@@ -26,13 +26,14 @@ CALLS = {
         "plot_slice": "block path inputs output ax",
     },
     datacenter: {
-        "Day": "totals lower upper background flexible deadline ramp",
-        "Demand": "total lower upper baseline max_moved background",
-        "History": "sites loads charges prices background",
+        "Day": "totals lower upper background flexible deadline ramp context times baseline",
+        "Demand": "total lower upper baseline max_moved background context time",
+        "History": "sites loads charges prices background context times left_out skipped_rows",
+        "backtest": "surrogate history seed",
         "load_case": "source buses lower upper",
         "load_surrogate": "source",
         "plot_schedule": "result sites path",
-        "read_history": "path decimal",
+        "read_history": "path decimal context sites sheet",
         "schedule": f"surrogate demand {SCHEDULER}",
         "schedule_day": f"surrogate day {SCHEDULER}",
         "simulate": "case samples sampling background price_noise seed",
@@ -48,9 +49,10 @@ FLAGS = {
     "compare": f"{MODEL} {SEARCH} peers build-limit",
     "inspect": "outputs",
     "simulate": f"{SITES} output samples sampling background price-noise seed",
-    "train": "output fit hidden members steps seed decimal",
+    "train": "output fit hidden members steps seed decimal context sites sheet",
+    "backtest": "surrogate save plot seed decimal context sites sheet",
     "schedule": f"{SITES} surrogate market-calls time-limit save plot seed total baseline "
-    "max-moved background day flexible deadline ramp decimal",
+    "max-moved background day flexible deadline ramp decimal context time sheet",
     "reproduce": "output cases iteration-limit quick seed",
 }
 

@@ -19,13 +19,15 @@ class ExitCode(IntEnum):
 class Report:
     """One result in both forms: `data` is printed with --json, and `text` without.
 
-    `outputs` are the files to write. The result is printed even if they fail.
+    `outputs` are the files to write. The result is printed even if they fail. `warnings` go to
+    stderr, and into the JSON.
     """
 
     data: dict[str, Any]
     text: str
     code: ExitCode = ExitCode.OK
     outputs: tuple[Output, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def exit_code(answered: bool, interrupted: bool) -> ExitCode:

@@ -27,6 +27,7 @@ COMMANDS: tuple[str, ...] = (
     "simulate",
     "train",
     "schedule",
+    "backtest",
     "reproduce",
 )
 
@@ -84,11 +85,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         return _fail(f"internal error: {type(error).__name__}: {error}", ExitCode.INTERNAL_ERROR)
     data = report.data | ({"unwritten": list(failures)} if failures else {})
+    data |= {"warnings": report.warnings} if report.warnings else {}
     text = "\n".join([*written, report.text])
     try:
         print(json.dumps(_plain(data)) if arguments.json else text, flush=True)
     except BrokenPipeError:  # a reader such as `head` has had enough; Python flushes again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    for warning in report.warnings:
+        print(f"omlt-dca: warning: {warning}", file=sys.stderr)
     for path, cause in failures.items():
         _fail(f"{path} was not written: {cause}", ExitCode.BAD_INPUT)
     return ExitCode.BAD_INPUT if failures else report.code

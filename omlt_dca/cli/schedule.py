@@ -7,21 +7,25 @@ With --case the result is checked against that grid's market. With --surrogate a
 import argparse
 import re
 from dataclasses import replace
+from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from omlt_dca.cli.command import ExitCode, Report
-from omlt_dca.cli.grid_options import add_case, numbers
+from omlt_dca.cli.grid_options import add_case, named_numbers, numbers
 from omlt_dca.cli.options import WHOLE, add_decimal, add_seed
 from omlt_dca.cli.outputs import Destination, Output, Picture
 
 if TYPE_CHECKING:
     from omlt_dca.datacenter.market.cases import Case
-    from omlt_dca.datacenter.surrogate.stored import Surrogate
+    from omlt_dca.datacenter.surrogate.base import Surrogate
 
 EXAMPLE = "omlt-dca schedule --case ieee118 --total 450"
 
-_FOR_AN_HOUR, _FOR_A_DAY = ("baseline", "max_moved", "background"), ("flexible", "deadline", "ramp")
+_FOR_AN_HOUR = "baseline", "max_moved", "background", "context", "time"
+_FOR_A_DAY = "flexible", "deadline", "ramp"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,47 +39,61 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_seed(parser)
     add = parser.add_argument_group("one hour").add_argument
     add("--total", type=float, metavar="MW", help="the load to place (default: the baseline's)")
-    add("--baseline", type=numbers, metavar="MW,...", help="today's allocation (default: even)")
+    add(
+        "--baseline",
+        type=numbers,
+        metavar="MW,...",
+        help="today's allocation (default: habit, or even)",
+    )
     add("--max-moved", type=float, metavar="MW", help="the most load to move from the baseline")
     add("--background", type=float, metavar="LEVEL", help="the other load, 1 being the case's")
+    add("--context", type=named_numbers, metavar="A=1,B=2", help="the surrogate's conditions")
+    add("--time", type=datetime.fromisoformat, metavar="TIME", help="as in 2025-03-01T14:00")
     add = parser.add_argument_group("a day").add_argument
-    add("--day", metavar="FILE.csv", help="a row for each hour: total_mw, and background")
+    add("--day", metavar="FILE.csv", help="a CSV or .xlsx table: the time, total_mw, any context")
     add("--flexible", type=float, metavar="SHARE", help="the share of the work that may wait")
     add("--deadline", type=WHOLE, metavar="HOURS", help="how long (default: until the last hour)")
     add("--ramp", type=numbers, metavar="MW,...", help="a site's largest change in an hour")
+    add("--sheet", metavar="NAME", help="the workbook's sheet, if it has several tables")
     add_decimal(parser)
 
 
 def run(arguments: argparse.Namespace) -> Report:
     from omlt_dca import datacenter
     from omlt_dca.cli.schedule_report import report, write_schedule
-    from omlt_dca.datacenter.scheduling.day import read_hours
+    from omlt_dca.datacenter.records.day_file import read_day
 
     a = arguments
     _check(a)
-    totals, background = read_hours(a.day, decimal=a.decimal) if a.day else (None, a.background)
-    surrogate = _surrogate(a, background is not None)
-    case, lower, upper = _sites(a, surrogate)
+    own = datacenter.load_surrogate(a.surrogate) if a.surrogate else None
+    context = own.context if own else ()
+    table = read_day(a.day, decimal=a.decimal, context=context, sheet=a.sheet) if a.day else None
+    surrogate = own or _shipped(a, (table.background if table else a.background) is not None)
+    total = sum(a.baseline or ()) if a.total is None else a.total
+    case, lower, upper = _sites(a, surrogate, table.totals if table else np.array([total]))
     market = case.market() if case else None
     options = _given(a, "market_calls", "seed", "time_limit")
     result: Any
     try:
-        if totals is not None:
-            day = datacenter.Day(
-                totals, lower, upper, background=background, **_given(a, *_FOR_A_DAY)
-            )
+        if table:
+            given = {name: getattr(table, name) for name in ("background", "context", "times")}
+            day = datacenter.Day(table.totals, lower, upper, **given, **_given(a, *_FOR_A_DAY))
             result = datacenter.schedule_day(surrogate, day, market, **options)
         else:
-            total = sum(a.baseline) if a.total is None else a.total
             demand = datacenter.Demand(total, lower, upper, **_given(a, *_FOR_AN_HOUR))
             result = datacenter.schedule(surrogate, demand, market, **options)
     except datacenter.InfeasibleLoadError as error:
         return Report(
             {"allocation_mw": None, "message": str(error)}, str(error), ExitCode.NO_ANSWER
         )
-    table = Output(a.save, partial(write_schedule, result, surrogate.sites))
-    picture = Output(a.plot, partial(datacenter.plot_schedule, result, surrogate.sites))
-    return replace(report(result, surrogate.sites), outputs=(table, picture))
+    outputs = (
+        Output(a.save, partial(write_schedule, result, surrogate.sites)),
+        Output(a.plot, partial(datacenter.plot_schedule, result, surrogate.sites)),
+    )
+    unused = table.left_out if table else ()
+    found = report(result, surrogate.sites)
+    text = found.text + f"\nLeft out: {', '.join(unused)}" * bool(unused)
+    return replace(found, data=found.data | {"left_out": unused}, text=text, outputs=outputs)
 
 
 def _given(a: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -93,22 +111,24 @@ def _check(a: argparse.Namespace) -> None:
         raise ValueError("--market-calls and --buses need a market. Name its grid with --case.")
 
 
-def _surrogate(a: argparse.Namespace, has_background: bool) -> "Surrogate":
+def _shipped(a: argparse.Namespace, has_background: bool) -> "Surrogate":
     from omlt_dca.datacenter.surrogate.stored import SHIPPED, load_surrogate
 
     shipped = f"{a.case}-day" if has_background else a.case
-    if not a.surrogate and shipped not in SHIPPED:
+    if shipped not in SHIPPED:
         raise ValueError(
             "Give --case ieee118, --case pjm5 with no background, or a --surrogate of your own, "
             "made with 'omlt-dca simulate' and 'omlt-dca train'."
         )
-    return load_surrogate(a.surrogate or shipped)
+    return load_surrogate(shipped)
 
 
-def _sites(a: argparse.Namespace, surrogate: "Surrogate") -> tuple["Case | None", Any, Any]:
+def _sites(
+    a: argparse.Namespace, surrogate: "Surrogate", totals: np.ndarray
+) -> tuple["Case | None", Any, Any]:
     """The case, and the sites' limits: as given, else an embedded case's, else the history's."""
     from omlt_dca.datacenter.market.cases import EMBEDDED, load_case
-    from omlt_dca.datacenter.scheduling.demand import site_limits
+    from omlt_dca.datacenter.sites import site_limits
 
     sites, domain = len(surrogate.sites), surrogate.domain
     found = [re.fullmatch(r"bus[ _]?(\d+)", site, re.IGNORECASE) for site in surrogate.sites]
@@ -119,6 +139,10 @@ def _sites(a: argparse.Namespace, surrogate: "Surrogate") -> tuple["Case | None"
         lower, upper = known.lower, known.upper
     else:
         lower, upper = domain.lower[:sites], domain.upper[:sites]
+        if not a.case and np.isfinite(totals).all() and totals.min() >= 0 and not a.flexible:
+            # The history's range is no physical limit, so it gives way to a total beyond it.
+            lower = lower * min(1, totals.min() / (lower.sum() or 1))
+            upper = upper * max(1, totals.max() / (upper.sum() or 1))
     lower, upper = site_limits(a.lower or lower, a.upper or upper, sites)
     if not a.case:
         return None, lower, upper

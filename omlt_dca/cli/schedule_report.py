@@ -5,6 +5,7 @@ from typing import Any
 
 from omlt_dca._tables import write_table
 from omlt_dca.cli.command import Report, exit_code
+from omlt_dca.cli.text import aligned, dollars
 from omlt_dca.datacenter.scheduling.many_hours import DaySchedule
 from omlt_dca.datacenter.scheduling.outcome import Priced, Schedule
 
@@ -19,8 +20,8 @@ def report(result: Schedule | DaySchedule, sites: Sequence[str]) -> Report:
     data = {"format": REPORT_FORMAT, "sites": list(sites), **after}
     data |= {"market_calls": result.market_calls, "interrupted": result.interrupted}
     data |= {"baseline": before, "saving": vars(result.saving)}
-    text = "\n".join([*_aligned(rows), "", *_summary(data)])
-    return Report(data, text, exit_code(True, result.interrupted))
+    text = "\n".join([*aligned(rows), "", *_summary(data)])
+    return Report(data, text, exit_code(True, result.interrupted), warnings=result.warnings)
 
 
 def write_schedule(result: Schedule | DaySchedule, sites: Sequence[str], path: str) -> None:
@@ -37,6 +38,7 @@ def _hour(hour: Priced) -> dict[str, Any]:
     return {
         "allocation_mw": hour.allocation,
         "prices": hour.prices,
+        "predicted_prices": hour.predicted_prices,
         "predicted_charge": hour.predicted_charge,
         "predicted_range": hour.predicted_range,
         "checked_charge": hour.checked_charge,
@@ -48,6 +50,9 @@ def _day(hours: list[Priced]) -> dict[str, Any]:
     return {
         "allocation_mw": [hour.allocation for hour in hours],
         "prices": [hour.prices for hour in hours] if checked else None,
+        "predicted_prices": None
+        if hours[0].predicted_prices is None
+        else [hour.predicted_prices for hour in hours],
         "predicted_charge": sum(hour.predicted_charge for hour in hours),
         "predicted_range": [sum(hour.predicted_range[end] for hour in hours) for end in (0, 1)],
         "checked_charge": sum(hour.charge for hour in hours) if checked else None,
@@ -64,33 +69,33 @@ def _site_rows(result: Schedule, sites: Sequence[str]) -> list[list[Any]]:
 
 
 def _hour_rows(result: DaySchedule, sites: Sequence[str]) -> list[list[Any]]:
-    rows: list[list[Any]] = [["hour", "baseline MW", "MW", *sites, "charge $"]]
+    checked = any(hour.prices is not None for hour in result.hours)
+    rows: list[list[Any]] = [
+        ["hour", "baseline MW", "MW", *sites, "charge $" if checked else "predicted $"]
+    ]
     for number, (before, hour) in enumerate(zip(result.baseline, result.hours, strict=True), 1):
         loads = hour.allocation
         rows.append(
-            [str(number), before.allocation.sum(), loads.sum(), *loads, hour.checked_charge]
+            [
+                str(number),
+                before.allocation.sum(),
+                loads.sum(),
+                *loads,
+                hour.checked_charge if checked else hour.charge,
+            ]
         )
     return rows
-
-
-def _aligned(rows: list[list[Any]]) -> list[str]:
-    cells = [
-        [cell if isinstance(cell, str) else "-" if cell is None else f"{cell:,.2f}" for cell in row]
-        for row in rows
-    ]
-    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-    return ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in cells]
 
 
 def _summary(data: dict[str, Any]) -> list[str]:
     saving, calls = data["saving"], data["market_calls"]
     how = "checked against the market"
     if not saving["checked"]:
-        how = f"predicted, between {_dollars(saving['low'])} and {_dollars(saving['high'])}"
+        how = f"predicted, between {dollars(saving['low'])} and {dollars(saving['high'])}"
     lines = [
         f"Charge:   {_charge(data)}",
         f"Baseline: {_charge(data['baseline'])}",
-        f"Saving:   {_dollars(saving['dollars'])}, {how} ({calls} market call{'s' * (calls != 1)})",
+        f"Saving:   {dollars(saving['dollars'])}, {how} ({calls} market call{'s' * (calls != 1)})",
     ]
     if data["checked_charge"] is not None and data["baseline"]["checked_charge"] is None:
         lines.append("The grid cannot serve the baseline, so the market gave it no price.")
@@ -98,10 +103,6 @@ def _summary(data: dict[str, Any]) -> list[str]:
 
 
 def _charge(plan: dict[str, Any]) -> str:
-    predicted = f"{_dollars(plan['predicted_charge'])} predicted"
+    predicted = f"{dollars(plan['predicted_charge'])} predicted"
     checked = plan["checked_charge"]
-    return predicted if checked is None else f"{_dollars(checked)} checked, {predicted}"
-
-
-def _dollars(amount: float) -> str:
-    return f"{'-' * (amount < 0)}${abs(amount):,.2f}"
+    return predicted if checked is None else f"{dollars(checked)} checked, {predicted}"

@@ -1,8 +1,10 @@
 """Schedule data centers against an electricity market whose prices their own load moves."""
 
+from omlt_dca.datacenter.backtesting.replay import backtest
 from omlt_dca.datacenter.market.cases import load_case
 from omlt_dca.datacenter.market.clearing import InfeasibleLoadError
-from omlt_dca.datacenter.records.history import History, read_history
+from omlt_dca.datacenter.records.history import History
+from omlt_dca.datacenter.records.history_file import read_history
 from omlt_dca.datacenter.scheduling.bilevel import solve_bilevel
 from omlt_dca.datacenter.scheduling.day import Day
 from omlt_dca.datacenter.scheduling.demand import Demand
@@ -18,6 +20,7 @@ __all__ = [
     "Demand",
     "History",
     "InfeasibleLoadError",
+    "backtest",
     "load_case",
     "load_surrogate",
     "plot_schedule",

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
+
+from omlt_dca.datacenter.sites import MW_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,23 +21,22 @@ class Polytope:
 
     lower: np.ndarray
     upper: np.ndarray
-    rows: np.ndarray
+    rows: sparse.csr_array
     low: np.ndarray
     high: np.ndarray
 
     @classmethod
     def box(cls, lower: np.ndarray, upper: np.ndarray) -> "Polytope":
-        return cls(lower, upper, np.zeros((0, len(lower))), np.zeros(0), np.zeros(0))
+        return cls(lower, upper, sparse.csr_array((0, len(lower))), np.zeros(0), np.zeros(0))
 
-    def cut(
-        self, rows: np.ndarray, low: ArrayLike = -np.inf, high: ArrayLike = np.inf
-    ) -> "Polytope":
-        rows = np.pad(rows, [(0, 0), (0, len(self.lower) - rows.shape[1])])
+    def cut(self, rows: Any, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> "Polytope":
+        """Add `rows`, dense or sparse."""
+        rows = _padded(rows, len(self.lower))
         return replace(
             self,
-            rows=np.vstack([self.rows, rows]),
-            low=np.append(self.low, np.broadcast_to(low, len(rows))),
-            high=np.append(self.high, np.broadcast_to(high, len(rows))),
+            rows=sparse.vstack([self.rows, rows], format="csr"),
+            low=np.append(self.low, np.broadcast_to(low, rows.shape[0])),
+            high=np.append(self.high, np.broadcast_to(high, rows.shape[0])),
         )
 
     def within(self, lower: np.ndarray, upper: np.ndarray) -> "Polytope":
@@ -51,8 +53,14 @@ class Polytope:
             self,
             lower=np.pad(self.lower, (0, len(upper))),
             upper=np.append(self.upper, upper),
-            rows=np.pad(self.rows, [(0, 0), (0, len(upper))]),
+            rows=_padded(self.rows, len(self.lower) + len(upper)),
         )
+
+    def holds(self, point: np.ndarray) -> bool:
+        """Whether a point of all the variables is inside, to within a watt."""
+        values = np.append(point, self.rows @ point)
+        low, high = np.append(self.lower, self.low), np.append(self.upper, self.high)
+        return bool(((low - MW_TOLERANCE <= values) & (values <= high + MW_TOLERANCE)).all())
 
     def minimise(self, cost: np.ndarray) -> np.ndarray | None:
         """The cheapest point, or None if the polytope is empty."""
@@ -68,10 +76,10 @@ class Polytope:
     def nearest(self, point: np.ndarray) -> np.ndarray | None:
         """The point that is reached by moving the fewest MW."""
         size, width = len(point), len(self.lower)
-        picks, distances = np.eye(size, width + size), np.eye(size, width + size, width)
-        lifted = self.widen(np.full(size, np.inf))
-        lifted = lifted.cut(picks - distances, high=point).cut(picks + distances, low=point)
-        found = lifted.minimise(distances.sum(axis=0))
+        identity = sparse.eye_array(size)
+        moves = sparse.hstack([sparse.eye_array(size, width), -identity, identity])  # up, down
+        lifted = self.widen(np.full(2 * size, np.inf)).cut(moves, point, point)
+        found = lifted.minimise(np.repeat([0.0, 1.0], [width, 2 * size]))
         return None if found is None else found[:size]
 
     def impose(self, block: Any, loads: list[Any]) -> None:
@@ -81,7 +89,20 @@ class Polytope:
         for variable, lower, upper in zip(variables, self.lower, self.upper, strict=True):
             variable.bounds = float(lower), float(upper)
         block.rows = pyo.ConstraintList()
-        for row, low, high in zip(self.rows, self.low.tolist(), self.high.tolist(), strict=True):
-            if row.any():
-                body = sum(float(row[at]) * variables[at] for at in np.flatnonzero(row))
+        starts, columns, weights = self.rows.indptr, self.rows.indices, self.rows.data
+        for row, (low, high) in enumerate(zip(self.low.tolist(), self.high.tolist(), strict=True)):
+            if entries := range(starts[row], starts[row + 1]):
+                body = sum(float(weights[at]) * variables[columns[at]] for at in entries)
                 block.rows.add(body == low if low == high else (low, body, high))
+
+
+def each_hour(rows: np.ndarray, hours: int) -> sparse.csr_array:
+    """`rows` (count, sites), repeated on each hour's loads."""
+    return sparse.kron(sparse.eye_array(hours), sparse.csr_array(rows), format="csr")
+
+
+def _padded(rows: Any, width: int) -> sparse.csr_array:
+    padded = sparse.csr_array(rows, dtype=float, copy=True)
+    padded.resize(padded.shape[0], width)
+    padded.eliminate_zeros()
+    return padded

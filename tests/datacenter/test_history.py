@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from omlt_dca.datacenter import load_case, read_history, simulate
-from omlt_dca.datacenter.scheduling.day import read_hours
+from omlt_dca.datacenter.records.day_file import read_day
 
 
 def write(tmp_path, text):
@@ -50,7 +50,8 @@ def test_an_unclear_history_names_the_place(tmp_path, text, message):
 
 def test_a_days_table(tmp_path):
     text = "Demand, Monday\n\nHour;Total (MW);Background\n1;400;0,8\n2;450,5;1\n"
-    assert_array_equal(read_hours(write(tmp_path, text)), [[400, 450.5], [0.8, 1]])
+    day = read_day(write(tmp_path, text))
+    assert_array_equal([day.totals, day.background], [[400, 450.5], [0.8, 1]])
 
 
 @pytest.mark.parametrize("sampling", ["focused", "uniform"])

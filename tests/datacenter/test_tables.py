@@ -3,7 +3,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from omlt_dca import _tables
 from omlt_dca._tables import read_table, write_table
 
 
@@ -75,10 +74,9 @@ def test_a_table_may_have_no_header_and_open_cells(tmp_path):
     assert list(table.numbers(1, blank=9, infinite=True)) == [np.inf, 9, 3]
 
 
-def test_a_large_file_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(_tables, "MAX_TABLE_BYTES", 10)
+def test_a_large_file_is_refused(tmp_path):
     with pytest.raises(ValueError, match="limit"):
-        table_of(tmp_path, CLEAN)
+        table_of(tmp_path, CLEAN, max_bytes=10)
 
 
 def test_written_text_stays_text(tmp_path):

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from omlt_dca.datacenter import Demand, History, load_surrogate, schedule, train
-from omlt_dca.datacenter.surrogate.export import to_onnx
-from omlt_dca.datacenter.surrogate.stored import Surrogate
-from omlt_dca.datacenter.surrogate.target import log_target, plain_target
+from omlt_dca.datacenter.surrogate.charges.export import to_onnx
+from omlt_dca.datacenter.surrogate.charges.surrogate import ChargeSurrogate
+from omlt_dca.datacenter.surrogate.charges.target import log_target, plain_target
 
 OPTIONS = {"hidden": [16, 16], "members": 2, "steps": 1500}
 
@@ -51,7 +51,9 @@ def test_the_graphs_link_undoes_the_target(history, trained, make):
         score = target.encode(history)[row]
         members = [[(np.zeros((3, 1)), np.array([score + shift]))] for shift in (-0.1, 0.1)]
         model = to_onnx(members, np.zeros(3), np.ones(3), target, 0.2)
-        guess = Surrogate(model, history.sites, trained.domain, {}).predict(history.loads[row])
+        guess = ChargeSurrogate(model, history.sites, trained.domain, {}).predict(
+            history.loads[row]
+        )
         assert_allclose(guess.charge, history.charges[row])
         assert guess.low < guess.charge < guess.worst < guess.high
 
@@ -60,8 +62,9 @@ def test_with_history_only_a_schedule_stays_near_the_data(trained):
     a, b, c = schedule(trained, Demand(18, [0] * 3, 20)).allocation
     assert 6.5 < a < 8
     assert abs(b - c) < 0.15  # c is dearer, but no sample shows it apart from b
-    with pytest.raises(ValueError, match="near the history"):
-        schedule(trained, Demand(40, [0] * 3, 20))
+    beyond = schedule(trained, Demand(40, [0] * 3, 20))
+    assert_array_equal(beyond.allocation, beyond.baseline.allocation)
+    assert "outside the history" in beyond.warnings[0]
 
 
 def test_other_files_and_formats_are_refused(tmp_path, trained):
@@ -69,9 +72,9 @@ def test_other_files_and_formats_are_refused(tmp_path, trained):
     trained.save(path)
     model = onnx.load(path)
     entry = model.metadata_props[0]
-    entry.value = json.dumps(json.loads(entry.value) | {"format": 2})
+    entry.value = json.dumps(json.loads(entry.value) | {"format": 3})
     onnx.save(model, path)
-    with pytest.raises(ValueError, match="format 2"):
+    with pytest.raises(ValueError, match="format 3"):
         load_surrogate(path)
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(ValueError, match="not a surrogate"):

@@ -13,10 +13,10 @@ import piqp
 from scipy import sparse
 
 from omlt_dca.datacenter.market.grid import Grid
+from omlt_dca.datacenter.sites import MW_TOLERANCE
 
 Answer = tuple[np.ndarray, np.ndarray] | None
 
-MW_TOLERANCE = 1e-6  # a watt: above the solvers' own tolerances, below anything a meter shows
 _PRICE_TOLERANCE = 1e-6  # $/MWh by which a dispatch may miss its optimality conditions
 _DENSE_OFFERS = 200  # beyond this, a sparse interior-point solve beats a dense warm start
 

@@ -10,7 +10,7 @@ from omlt_dca.datacenter.market.clearing import InfeasibleLoadError, Market
 from omlt_dca.datacenter.paper.runs import Run, StudySize, paper_surrogate, run_paper_method
 from omlt_dca.datacenter.scheduling.demand import Demand
 from omlt_dca.datacenter.scheduling.model import ChargeModel
-from omlt_dca.datacenter.surrogate.stored import Surrogate
+from omlt_dca.datacenter.surrogate.base import Surrogate
 
 HEAVIER = 5
 _SAMPLED_MW = 100.0
@@ -47,7 +47,7 @@ def large_study(surrogate: Surrogate, size: StudySize) -> list[LargeCase]:
             if (before := charge_at(market, baseline)) == np.inf:
                 continue
             limits = Demand(baseline.sum(), case.lower, case.upper).polytope()
-            model = ChargeModel(surrogate, limits, [None], output="charge")
+            model = ChargeModel(surrogate, limits, output="charge")
             limit, seed = size.iteration_limit, size.seed
             chosen = run_paper_method(model, baseline, None, limit, seed)
             heavier = run_paper_method(model, baseline, HEAVIER * chosen.rho, limit, seed)

@@ -7,8 +7,8 @@ import numpy as np
 from omlt_dca.datacenter.market.cases import Case
 from omlt_dca.datacenter.records.history import History
 from omlt_dca.datacenter.scheduling.model import ChargeModel
+from omlt_dca.datacenter.surrogate.base import Surrogate
 from omlt_dca.datacenter.surrogate.simulation import simulate
-from omlt_dca.datacenter.surrogate.stored import Surrogate
 from omlt_dca.datacenter.surrogate.training import train
 
 _NO_PENALTY = 1e-8  # of the cost: what rounding leaves of the penalty at a complementary point

@@ -12,7 +12,7 @@ from omlt_dca.datacenter.market.cases import load_case
 from omlt_dca.datacenter.paper.runs import Run, StudySize, paper_surrogate, run_paper_method
 from omlt_dca.datacenter.scheduling.demand import Demand
 from omlt_dca.datacenter.scheduling.model import ChargeModel
-from omlt_dca.datacenter.surrogate.stored import Surrogate
+from omlt_dca.datacenter.surrogate.base import Surrogate
 
 MULTIPLES = (0.001, 0.01, 0.1, 1, 5, 20)  # of the chosen penalty
 _ITERATION_LIMIT = 20_000
@@ -49,7 +49,7 @@ def small_studies(size: StudySize) -> list[SmallStudy]:
 
 
 def _study(reading: str, surrogate: Surrogate, demand: Demand, size: StudySize) -> SmallStudy:
-    model = partial(ChargeModel, surrogate, demand.polytope(), [None], output="charge")
+    model = partial(ChargeModel, surrogate, demand.polytope(), output="charge")
     with LoggingIntercept(module="pyomo.core"):  # OMLT warns of its own start values
         big_m = model(formulation=ReluBigMFormulation).pyomo
     exact = SolverFactory("highs").solve(big_m, rel_gap=_PROVEN)

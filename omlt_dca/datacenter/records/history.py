@@ -1,25 +1,45 @@
-"""Past allocations with what they cost, and their CSV file."""
+"""Past allocations with what they cost, and the conditions in which they did."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from omlt_dca._tables import Table, read_table, write_table
-from omlt_dca.datacenter.records.columns import Heading, headings, without_summaries
+from omlt_dca._tables import write_table
+from omlt_dca.datacenter.records.conditions import Conditions, local_times
 
-_ROUNDED_CHARGE = 0.01  # the share by which rounded prices may miss a charge in the same row
+_FEWEST_DAYS = 10  # a shorter history is cut into shorter blocks, so that some can be held out
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """One row an hour: MW per site, the total charge, and perhaps prices and the other load."""
+    """One row an hour.
+
+    Attributes:
+        sites: The sites' names.
+        loads: (hours, sites), in MW.
+        charges: (hours,), what all sites paid together.
+        prices: (hours, sites), in $/MWh, if known.
+        background: (hours,), the grid's other load, if it varied.
+        context: Other conditions by name, each (hours,): observed, and not chosen.
+        times: (hours,), when each hour began on the local clock.
+        left_out: The headings of the file's columns that were not read.
+        skipped_rows: How many of the file's rows were skipped for a gap.
+
+    Raises:
+        ValueError: If the shapes disagree, or a number is not finite.
+    """
 
     sites: tuple[str, ...]
     loads: np.ndarray
     charges: np.ndarray
     prices: np.ndarray | None = None
     background: np.ndarray | None = None
+    context: Mapping[str, np.ndarray] | None = None
+    times: np.ndarray | None = None
+    left_out: tuple[str, ...] = ()
+    skipped_rows: int = 0
 
     def __post_init__(self) -> None:
         rows = len(self.charges)
@@ -27,88 +47,40 @@ class History:
             raise ValueError("A history needs one charge and one load per site in every row.")
         if not (np.isfinite(self.inputs).all() and np.isfinite(self.charges).all()):
             raise ValueError("A history's loads and charges must be finite. Drop the other rows.")
+        if self.prices is not None and (
+            np.shape(self.prices) != self.loads.shape or not np.isfinite(self.prices).all()
+        ):
+            raise ValueError("A history's prices must be finite, with one for each load.")
+        if self.times is not None:
+            object.__setattr__(self, "times", local_times(self.times))
+        self.conditions()  # it checks them
 
     @property
     def inputs(self) -> np.ndarray:
-        """What a surrogate sees: the loads, then the background if there is one."""
+        """The loads, then the background if there is one."""
         if self.background is None:
             return self.loads
         return np.column_stack([self.loads, self.background])
 
+    def conditions(self) -> Conditions:
+        return Conditions.of(len(self.charges), self.background, self.context, self.times)
+
+    def days(self) -> np.ndarray:
+        """Each row's day: its date, or with no times the number of its block of 24 rows."""
+        rows = np.arange(len(self.charges))
+        if self.times is not None and len(np.unique(dates := self.times.astype("M8[D]"))) > 2:
+            return dates
+        return rows // np.clip(len(rows) // _FEWEST_DAYS, 1, 24)
+
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a CSV file that `read_history` reads, given the names of the context."""
         columns = {f"mw_{site}": self.loads[:, at] for at, site in enumerate(self.sites)}
-        if self.background is not None:
-            columns["background"] = self.background
+        columns |= self.conditions().columns
         if self.prices is not None:
             columns |= {f"price_{site}": self.prices[:, at] for at, site in enumerate(self.sites)}
         columns["charge"] = self.charges
-        write_table(path, list(columns), np.column_stack(list(columns.values())).tolist())
-
-
-def read_history(path: str | os.PathLike[str], *, decimal: str | None = None) -> History:
-    """Read a CSV file with MW per site, and the charge, a charge per site or a price per site."""
-    table = without_summaries(read_table(path, is_header=_is_header, decimal=decimal))
-    found = headings(table)
-    money = [each for each in found if each.kind in ("price", "charge")]
-    sites = [each for each in found if each.kind == "load" and each.site]
-    sites = sites or [each for each in found if each.kind == "other"]
-    if not sites or not money:
-        raise ValueError(
-            f"{path}, line {table.header_line}: the header needs a column of MW for each site, as "
-            "in 'mw_north', and either 'charge' or a price for each site, as in 'price_north'."
-        )
-    loads = np.column_stack([table.numbers(site.column) for site in sites])
-    if (loads < 0).any():
-        row, at = np.argwhere(loads < 0)[0]
-        raise ValueError(f"{table.place(row, sites[at].column)}: a load cannot be negative.")
-    prices = _per_site(table, sites, [each for each in money if each.kind == "price"])
-    background = [table.numbers(each.column) for each in found if each.kind == "background"]
-    charges = _charges(table, sites, money, None if prices is None else prices * loads)
-    return History(tuple(each.site for each in sites), loads, charges, prices, *background)
-
-
-def _is_header(cells: list[str]) -> bool:
-    kinds = [Heading.parse(0, cell).kind for cell in cells if any(map(str.isalpha, cell))]
-    named = 2 * len(kinds) > sum(map(bool, cells))
-    return named and len(kinds) > 1 and ("price" in kinds or "charge" in kinds)
-
-
-def _per_site(table: Table, sites: list[Heading], columns: list[Heading]) -> np.ndarray | None:
-    """Columns that name a site, in the sites' order."""
-    named = {each.key: each.column for each in columns if each.site}
-    for key in named.keys() - {site.key for site in sites}:
-        raise ValueError(
-            f"{table.place(None, named[key])}: no column gives this site's MW. "
-            "Add one, or spell the site as its MW column does."
-        )
-    for site in sites:
-        if named and site.key not in named:
-            raise ValueError(
-                f"{table.place(None, site.column)}: this site has no {columns[0].kind} column, "
-                f"as the others do. Add '{columns[0].kind}_{site.site}'."
-            )
-    return np.column_stack([table.numbers(named[site.key]) for site in sites]) if named else None
-
-
-def _charges(
-    table: Table, sites: list[Heading], money: list[Heading], priced: np.ndarray | None
-) -> np.ndarray:
-    columns = [each for each in money if each.kind == "charge"]
-    total = next((each.column for each in columns if not each.site), None)
-    if total is None:
-        parts = _per_site(table, sites, columns) if columns else priced
-        if parts is None:
-            raise ValueError(
-                f"{table.place(None, money[0].column)}: one price for all sites says nothing "
-                "about where to run. Give a price for each site, or the charge."
-            )
-        return parts.sum(axis=1)
-    charges = table.numbers(total)
-    if priced is not None:
-        wrong = abs(priced.sum(axis=1) - charges) > _ROUNDED_CHARGE * (abs(priced).sum(axis=1) + 1)
-        if wrong.any():
-            raise ValueError(
-                f"{table.place(int(wrong.argmax()), total)}: the charge is not the sum of MW times "
-                "price. Keep either the charge or the prices."
-            )
-    return charges
+        header, rows = list(columns), np.column_stack(list(columns.values())).tolist()
+        if self.times is not None:
+            header = ["timestamp", *header]
+            rows = [[time, *row] for time, row in zip(self.times.tolist(), rows, strict=True)]
+        write_table(path, header, rows)

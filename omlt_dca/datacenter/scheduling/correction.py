@@ -7,15 +7,8 @@ import numpy as np
 from omlt_dca.datacenter.scheduling.model import ChargeModel
 from omlt_dca.datacenter.scheduling.plateaus import MARGIN_MW, find_plateaus, same_prices
 from omlt_dca.datacenter.scheduling.queries import MarketQueries, Quote
-from omlt_dca.datacenter.surrogate.stored import Surrogate
-
-_EXPLORING = 0.3  # the share of the calls spent on candidates before any correction
-_APART = 0.1, 0.01  # of the widest site's range: far-apart candidates first, then the others
-_RADIUS = 0.15  # the first trust region, as a share of each site's range
-_SMALLEST_RADIUS = 1e-4
-_WORTHWHILE = 2e-5  # the share of the charge that a step must promise, to be worth a call
-_RIDGE = 0.1  # keeps the tilt small along directions that no quote has tried
-_FOLLOWED = 4  # how many of the cheapest plateaus are followed
+from omlt_dca.datacenter.scheduling.settings import CORRECTION
+from omlt_dca.datacenter.surrogate.base import Surrogate
 
 
 class MarketSearch:
@@ -25,11 +18,11 @@ class MarketSearch:
         self._surrogate, self._queries, self._seed = surrogate, queries, seed
         self._limits = queries.demand.polytope()
         self._span = queries.demand.upper - queries.demand.lower
-        self._radius = _RADIUS
+        self._radius = CORRECTION.radius
 
     def run(self, candidates: list[np.ndarray]) -> None:
         queries, fresh = self._queries, self._distinct(candidates)
-        exploring = len(queries.asked) + _EXPLORING * queries.left
+        exploring = len(queries.asked) + CORRECTION.exploring * queries.left
         while queries.left > 1 or (queries.left and len(queries.quotes) < 2):
             best = queries.best
             explore = best is None or len(queries.asked) < exploring
@@ -55,7 +48,7 @@ class MarketSearch:
         return safer if same_prices(safer, best) or safer.charge < best.charge else best
 
     def _distinct(self, candidates: list[np.ndarray]) -> Iterator[np.ndarray]:
-        for apart in _APART:
+        for apart in CORRECTION.apart:
             for loads in candidates:
                 if self._queries.is_new(loads, apart * self._span.max()):
                     yield loads
@@ -69,23 +62,27 @@ class MarketSearch:
     def _plateau_step(self, best: Quote) -> np.ndarray | None:
         """The most promising step on any cheap plateau. Its reach grows with each quote there."""
         offers = []
-        for plateau in find_plateaus(self._queries.quotes)[:_FOLLOWED]:
-            loads = plateau.step(self._limits, _RADIUS * plateau.seen * self._span)
+        for plateau in find_plateaus(self._queries.quotes)[: CORRECTION.followed]:
+            loads = plateau.step(self._limits, CORRECTION.radius * plateau.seen * self._span)
             if loads is not None and self._queries.is_new(loads):
                 offers.append(Quote(loads, plateau.best.prices))
         offer = min(offers, key=lambda each: each.charge, default=best)
-        return offer.loads if best.charge - offer.charge > _WORTHWHILE * abs(best.charge) else None
+        return (
+            offer.loads
+            if best.charge - offer.charge > CORRECTION.worthwhile * abs(best.charge)
+            else None
+        )
 
     def _surrogate_step(self, best: Quote) -> np.ndarray | None:
         """DCA again near the best quote, on the surrogate tilted to fit the quotes there."""
-        queries, background = self._queries, self._queries.demand.background
+        queries, hour = self._queries, self._queries.demand.conditions
         improved = queries.asked[-1] is best.loads
         self._radius = min(self._radius * (1.5 if improved else 0.6), 1.0)
-        while self._radius > _SMALLEST_RADIUS:
+        while self._radius > CORRECTION.smallest_radius:
             reach = self._radius * self._span
             near = self._limits.within(best.loads - reach, best.loads + reach)
             tilt = self._tilt(best)
-            model = ChargeModel(self._surrogate, near, [background], output="charge", tilt=tilt)
+            model = ChargeModel(self._surrogate, near, hour, output="charge", tilt=tilt)
             results = model.solve(best.loads, starts=1, seed=self._seed)
             if model.interrupted:
                 raise KeyboardInterrupt
@@ -103,10 +100,10 @@ class MarketSearch:
         """The slope of the surrogate's error, by least squares that favour near quotes."""
         quotes = [best, *self._queries.quotes]
         loads = np.array([quote.loads for quote in quotes])
-        predicted = self._surrogate.predict(loads, self._queries.demand.background).charge
+        predicted = self._surrogate.evaluate(loads, self._queries.demand.conditions).charge
         errors = np.array([quote.charge for quote in quotes]) - predicted
         reach = self._radius * self._span.max()
         steps = (loads - best.loads) / reach
         weighted = steps.T / (1 + (steps**2).sum(axis=1)) ** 3
-        normal = weighted @ steps + _RIDGE**2 * np.eye(len(best.loads))
+        normal = weighted @ steps + CORRECTION.ridge**2 * np.eye(len(best.loads))
         return np.linalg.solve(normal, weighted @ (errors - errors[0])) / reach

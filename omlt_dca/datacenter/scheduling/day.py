@@ -1,24 +1,39 @@
 """What the operator asks for over a day: work that arrives by the hour, some of which may wait."""
 
-import os
+from collections.abc import Mapping
+from copy import copy
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from omlt_dca._tables import read_table
-from omlt_dca.datacenter.polytope import Polytope
-from omlt_dca.datacenter.records.columns import Heading, headings, without_summaries
-from omlt_dca.datacenter.scheduling.demand import Demand, per_site, site_limits
-
-MAX_HOURS = 168  # a week; the limits are dense arrays
+from omlt_dca.datacenter.polytope import Polytope, each_hour
+from omlt_dca.datacenter.records.conditions import BACKGROUND, Conditions
+from omlt_dca.datacenter.records.day_file import MAX_HOURS
+from omlt_dca.datacenter.scheduling.demand import Demand
+from omlt_dca.datacenter.sites import onto_totals, per_site, site_limits
 
 
 class Day:
-    """`totals` MW of work arrive in each hour, when the other load is `background`.
+    """Work that arrives by the hour, for up to a week.
 
-    The share `flexible` of it may wait up to `deadline` hours, but not past the last. No site's
-    load changes by more than `ramp` MW from one hour to the next. The `baseline` runs all work at
-    once with the sites evenly filled, or is as near to that as the limits allow.
+    Args:
+        totals: The MW that arrive in each hour.
+        lower: The least MW at each site, or one number for all.
+        upper: The most.
+        background: Each hour's other load, for surrogates that take one.
+        flexible: The share of the work that may wait, though not past the last hour.
+        deadline: How many hours it may wait.
+        ramp: The most that a site's load may change from one hour to the next.
+        context: Each hour's conditions by name, for surrogates that were trained on some.
+        times: When each hour starts, on the local clock: datetimes, ISO texts or hours of the day.
+        baseline: (hours, sites), the plan that savings are measured from. By default all work runs
+            at once, split by the habit in the surrogate's history if it knows one, and else
+            evenly. It is moved as little as the limits require.
+
+    Raises:
+        ValueError: If no plan meets the limits, or an argument is out of its range.
     """
 
     def __init__(
@@ -31,42 +46,53 @@ class Day:
         flexible: float = 0.0,
         deadline: int | None = None,
         ramp: ArrayLike | None = None,
+        context: Mapping[str, ArrayLike] | None = None,
+        times: Any = None,
+        baseline: ArrayLike | None = None,
     ) -> None:
         self.lower, self.upper = site_limits(lower, upper, max(np.size(lower), np.size(upper)))
         self.totals = np.asarray(totals, dtype=float).ravel()
         hours = len(self.totals)
         if not 1 <= hours <= MAX_HOURS or not ((self.totals >= 0) & (self.totals < np.inf)).all():
             raise ValueError(f"A day needs 1 to {MAX_HOURS} hours, each with a total of 0 or more.")
-        self.backgrounds: list[float | None] = [None] * hours
-        if background is not None:
-            if np.size(background) != hours or not np.isfinite(np.asarray(background)).all():
-                raise ValueError(f"Give a finite background load for each of the {hours} hours.")
-            self.backgrounds = np.ravel(background).tolist()
+        self.conditions = Conditions.of(hours, background, context, times)
+        levels = self.conditions.columns.get(BACKGROUND)
+        self.backgrounds: list[float | None] = [None] * hours if levels is None else levels.tolist()
         self.flexible, self.deadline = flexible, hours if deadline is None else deadline
         self.ramp = None if ramp is None else per_site(ramp, len(self.lower), "ramp limit")
         if not 0 <= flexible <= 1:
             raise ValueError(f"The flexible share must be from 0 to 1, not {flexible}.")
         if self.deadline < 0 or (self.ramp is not None and self.ramp.min() < 0):
             raise ValueError("The deadline and the ramp limits must be 0 or more.")
-        self.baseline = self._baseline()
+        self.has_baseline = baseline is not None
+        self.baseline = self._nearest(self._even() if baseline is None else np.asarray(baseline))
+
+    @property
+    def may_wait(self) -> bool:
+        return bool(self.flexible and self.deadline)
+
+    def with_baseline(self, plan: np.ndarray) -> "Day":
+        """A copy whose baseline is as near to `plan` as the limits allow."""
+        other = copy(self)
+        other.baseline = self._nearest(plan)
+        return other
 
     def polytope(self) -> Polytope:
-        """Over all loads, hour after hour."""
+        """Over all loads, hour after hour, and then the work that waits after each hour."""
         hours, sites = len(self.totals), len(self.lower)
         limits = Polytope.box(np.tile(self.lower, hours), np.tile(self.upper, hours))
-        hourly = np.kron(np.eye(hours), np.ones(sites))
-        if not (self.flexible and self.deadline):
-            limits = limits.cut(hourly, self.totals, self.totals)
-        else:
-            arrived = self.totals.cumsum()
+        hourly = each_hour(np.ones((1, sites)), hours)
+        later = sparse.csr_array(np.eye(hours) - np.eye(hours, k=-1))
+        if self.may_wait:
             recent = np.convolve(self.totals, np.ones(min(self.deadline, hours)))[:hours]
-            waiting = np.append(self.flexible * recent[:-1], 0)
+            limits = limits.widen(np.append(self.flexible * recent[:-1], 0))
             limits = limits.cut(hourly, low=(1 - self.flexible) * self.totals)
-            limits = limits.cut(hourly.cumsum(axis=0), arrived - waiting, arrived)
-        if self.ramp is None:
+            hourly = sparse.hstack([hourly, later])
+        limits = limits.cut(hourly, self.totals, self.totals)
+        if self.ramp is None or hours == 1:
             return limits
         ramps = np.tile(self.ramp, hours - 1)
-        return limits.cut(np.kron(np.diff(np.eye(hours), axis=0), np.eye(sites)), -ramps, ramps)
+        return limits.cut(sparse.kron(later[1:], sparse.eye_array(sites)), -ramps, ramps)
 
     def hour(self, plan: np.ndarray, at: int) -> Demand:
         """The freedom left in one hour of `plan` while its total and its neighbours stay."""
@@ -76,40 +102,35 @@ class Day:
                 lower = np.maximum(lower, plan[other] - self.ramp)
                 upper = np.minimum(upper, plan[other] + self.ramp)
         lower, upper = np.minimum(lower, plan[at]), np.maximum(upper, plan[at])  # against rounding
-        return Demand(
-            plan[at].sum(), lower, upper, baseline=plan[at], background=self.backgrounds[at]
-        )
+        level = self.backgrounds[at]
+        demand = Demand(plan[at].sum(), lower, upper, baseline=plan[at], background=level)
+        demand.conditions = self.conditions.take([at])
+        return demand
 
-    def _baseline(self) -> np.ndarray:
+    def _even(self) -> np.ndarray:
         span = self.upper - self.lower
-        even = self.lower + np.outer(self.totals - self.lower.sum(), span / (span.sum() or 1))
-        nearest = self.polytope().nearest(even.ravel())
-        if nearest is None:
+        return self.lower + np.outer(self.totals - self.lower.sum(), span / (span.sum() or 1))
+
+    def _nearest(self, plan: np.ndarray) -> np.ndarray:
+        if (
+            plan.shape != (shape := (len(self.totals), len(self.lower)))
+            or not np.isfinite(plan).all()
+        ):
+            raise ValueError(
+                f"The baseline needs finite MW for {shape[0]} hours by {shape[1]} sites."
+            )
+        limits, lower, upper = (
+            self.polytope(),
+            *(np.resize(a, shape) for a in (self.lower, self.upper)),
+        )
+        plan = onto_totals(plan, plan.sum(axis=1) if self.may_wait else self.totals, lower, upper)
+        waiting = (self.totals - plan.sum(axis=1)).cumsum() if self.may_wait else []
+        if limits.holds(np.append(plan, waiting)):
+            return plan
+        if (nearest := limits.nearest(plan.ravel())) is None:
             raise ValueError(
                 f"No plan serves totals of {self.totals.min():g} to {self.totals.max():g} MW on "
                 f"sites that take {self.lower.sum():g} to {self.upper.sum():g} MW. Widen the "
                 "sites' limits or ramps, or let more work wait."
             )
-        return nearest.reshape(even.shape)
-
-
-def read_hours(
-    path: str | os.PathLike[str], *, decimal: str | None = None
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """A day's totals and backgrounds, from a table with a row for each hour, in order."""
-    table = without_summaries(read_table(path, is_header=_is_header, decimal=decimal))
-    found = headings(table)
-    totals = [each.column for each in found if each.kind == "load"]
-    if len(totals) != 1:
-        raise ValueError(
-            f"{path}, line {table.header_line}: the header needs one column of MW, 'total_mw', "
-            "and may have a column 'background'."
-        )
-    levels = [table.numbers(each.column) for each in found if each.kind == "background"]
-    return table.numbers(totals[0]), levels[0] if levels else None
-
-
-def _is_header(cells: list[str]) -> bool:
-    found = [Heading.parse(0, cell) for cell in cells]
-    named = all(cell[0].isalpha() for cell in cells if cell)
-    return named and any(each.kind == "load" and not each.site for each in found)
+        return nearest.reshape(shape)

@@ -1,10 +1,15 @@
 """What the operator asks for in one hour: a total, limits per site, and a cap on the load moved."""
 
+from collections.abc import Mapping
+from copy import copy
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from omlt_dca.datacenter.market.dispatch import MW_TOLERANCE
 from omlt_dca.datacenter.polytope import Polytope
+from omlt_dca.datacenter.records.conditions import Conditions
+from omlt_dca.datacenter.sites import MW_TOLERANCE, onto_totals, per_site, site_limits
 
 _TYPED_MW = 0.01  # a baseline typed to a few decimals may miss its total by this much
 
@@ -12,9 +17,19 @@ _TYPED_MW = 0.01  # a baseline typed to a few decimals may miss its total by thi
 class Demand:
     """Place `total` MW with each site between `lower` and `upper`.
 
-    Savings are measured from `baseline`, which by default fills every site to the same share of
-    its range. At most `max_moved` MW may leave the sites where the baseline has them.
-    `background` is the hour's other load, for surrogates that take one.
+    Args:
+        total: The MW to place.
+        lower: The least MW at each site, or one number for all.
+        upper: The most.
+        baseline: The allocation that savings are measured from. By default it is the habit in the
+            surrogate's history, if it knows one, and else fills all sites evenly.
+        max_moved: The most MW that may leave the sites where the baseline has them.
+        background: The hour's other load, for surrogates that take one.
+        context: The hour's conditions by name, for surrogates that were trained on some.
+        time: When the hour starts, on the local clock: a datetime or ISO text.
+
+    Raises:
+        ValueError: If the limits cannot take the total, or the baseline misses either.
     """
 
     def __init__(
@@ -26,6 +41,8 @@ class Demand:
         baseline: ArrayLike | None = None,
         max_moved: float | None = None,
         background: float | None = None,
+        context: Mapping[str, float] | None = None,
+        time: Any = None,
     ) -> None:
         self.lower, self.upper = site_limits(lower, upper, max(np.size(lower), np.size(upper)))
         least, most = self.lower.sum(), self.upper.sum()
@@ -36,12 +53,18 @@ class Demand:
             )
         if max_moved is not None and (baseline is None or not max_moved >= 0):
             raise ValueError("A cap on the load moved must be 0 or more, and needs a baseline.")
-        if background is not None and not np.isfinite(background):
-            raise ValueError(f"The background load must be finite, not {background}.")
+        self.conditions = Conditions.of(1, background, context, time)
         self.total = float(np.clip(total, least, most))
         self.max_moved, self.background = max_moved, background
+        self.has_baseline = baseline is not None
         start = self.lower if baseline is None else self._checked(baseline)
         self.baseline = rescale(start, self.total, self.lower, self.upper)
+
+    def with_baseline(self, loads: np.ndarray) -> "Demand":
+        """A copy whose baseline is as near to `loads` as the limits allow."""
+        other = copy(self)
+        other.baseline = onto_totals(loads, np.array(self.total), self.lower, self.upper)
+        return other
 
     def polytope(self) -> Polytope:
         sites = len(self.lower)
@@ -68,24 +91,6 @@ class Demand:
                 "Make them equal."
             )
         return np.clip(loads, self.lower, self.upper)
-
-
-def per_site(values: ArrayLike, sites: int, name: str) -> np.ndarray:
-    array = np.asarray(values, dtype=float).ravel()
-    if len(array) not in (1, sites) or not np.isfinite(array).all():
-        raise ValueError(f"The {name} must be one finite number, or one for each of {sites} sites.")
-    return np.resize(array, sites)
-
-
-def site_limits(lower: ArrayLike, upper: ArrayLike, sites: int) -> tuple[np.ndarray, np.ndarray]:
-    low, high = per_site(lower, sites, "lower limit"), per_site(upper, sites, "upper limit")
-    if (wrong := (low < 0) | (low > high)).any():
-        at = wrong.argmax()
-        raise ValueError(
-            f"Site {at + 1} has limits of {low[at]:g} to {high[at]:g} MW. "
-            "They must satisfy 0 <= lower <= upper."
-        )
-    return low, high
 
 
 def fitted(loads: np.ndarray, demand: Demand) -> np.ndarray:

@@ -7,20 +7,21 @@ import numpy as np
 from omlt_dca._support import progress
 from omlt_dca.datacenter.market.clearing import InfeasibleLoadError, PriceFunction
 from omlt_dca.datacenter.scheduling.day import Day
+from omlt_dca.datacenter.scheduling.evidence import Support, find_support
 from omlt_dca.datacenter.scheduling.model import ChargeModel
 from omlt_dca.datacenter.scheduling.one_hour import (
     MARKET_CALLS,
     check_request,
     checked_schedule,
-    near_data,
 )
-from omlt_dca.datacenter.scheduling.outcome import Priced, Saving, priced
+from omlt_dca.datacenter.scheduling.outcome import Priced, Saving, priced, saving_margin
+from omlt_dca.datacenter.scheduling.planning import plan_hours
 from omlt_dca.datacenter.scheduling.queries import MarketQueries
-from omlt_dca.datacenter.surrogate.stored import Surrogate
+from omlt_dca.datacenter.scheduling.settings import STARTS
+from omlt_dca.datacenter.surrogate.base import Surrogate
+from omlt_dca.datacenter.surrogate.prices.surrogate import PriceSurrogate
 
 DAY_TIME_LIMIT = 120.0
-_DAY_STARTS = 2
-_HOUR_STARTS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,8 @@ class DaySchedule:
     baseline: list[Priced]
     market_calls: int = 0
     interrupted: bool = False
+    warnings: tuple[str, ...] = ()
+    saving_margin: float | None = None  # of a predicted saving, where the surrogate gives one
 
     @property
     def allocation(self) -> np.ndarray:
@@ -38,7 +41,7 @@ class DaySchedule:
 
     @property
     def saving(self) -> Saving:
-        return Saving.between(self.baseline, self.hours)
+        return Saving.between(self.baseline, self.hours, self.saving_margin)
 
 
 def schedule_day(
@@ -50,22 +53,31 @@ def schedule_day(
     seed: int = 0,
     time_limit: float | None = DAY_TIME_LIMIT,
 ) -> DaySchedule:
-    """As `schedule`, for a day. `market_calls` is the budget of each hour."""
+    """As `schedule`, for a day or up to a week. `market_calls` is the budget of each hour.
+
+    Returns:
+        Each hour's allocation with its charge, beside the baseline's, and any `warnings`.
+    """
     check_request(surrogate, day.hour(day.baseline, 0), market_calls, seed)
-    asking = market is not None and market_calls > 0
-    limits = day.polytope() if asking else near_data(surrogate, day.polytope(), day.backgrounds)
-    model = ChargeModel(surrogate, limits, day.backgrounds)
-    results = model.solve(
-        day.baseline.ravel(), starts=_DAY_STARTS, seed=seed, time_limit=time_limit
-    )
-    plans = [day.baseline, *(each.reshape(day.baseline.shape) for each in model.minima(results))]
-    levels = np.array(day.backgrounds) if surrogate.has_background else None
-    plan = min(plans, key=lambda each: surrogate.predict(each, levels).worst.sum())
-    plan = np.clip(plan, day.lower, day.upper)
+    conditions = day.conditions
+    if isinstance(surrogate, PriceSurrogate) and not day.has_baseline:
+        day = day.with_baseline(surrogate.usual(day.totals, conditions))
+    asking, limits = market is not None and market_calls > 0, day.polytope()
+    if asking:
+        support = Support.everywhere(limits, day.baseline)
+    else:
+        support = find_support(
+            surrogate, limits, day.baseline, conditions, totals_move=day.may_wait
+        )
+    plan, interrupted = plan_hours(surrogate, support, day, seed, time_limit)
     predicted = DaySchedule(
-        _priced(surrogate, day, plan), _priced(surrogate, day, day.baseline), 0, model.interrupted
+        _priced(surrogate, day, plan),
+        _priced(surrogate, day, day.baseline),
+        interrupted=interrupted,
+        warnings=support.warnings,
+        saving_margin=saving_margin(surrogate, plan, day.baseline, conditions),
     )
-    if market is None or not asking or model.interrupted:
+    if market is None or not asking or interrupted:
         return predicted
     return _checked(surrogate, day, predicted, market, market_calls, seed)
 
@@ -114,8 +126,8 @@ def _corrected_hour(surrogate: Surrogate, queries: MarketQueries, seed: int) -> 
         return None
     demand = queries.demand
     planned = queries.ask(demand.baseline)
-    model = ChargeModel(surrogate, demand.polytope(), [demand.background])
-    minima = model.minima(model.solve(starts=_HOUR_STARTS, seed=seed))
+    model = ChargeModel(surrogate, demand.polytope(), demand.conditions)
+    minima = model.minima(model.solve(starts=STARTS.hour_of_day, seed=seed))
     if not model.interrupted:
         try:
             result = checked_schedule(surrogate, queries, minima, planned, seed)

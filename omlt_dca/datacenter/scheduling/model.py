@@ -1,6 +1,5 @@
 """The Pyomo model of a schedule, with one surrogate block an hour, and its local minima."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,47 +10,51 @@ from pyomo.contrib.solver.common.results import TerminationCondition
 
 from omlt_dca import ComplementarityReluFormulation, load_onnx
 from omlt_dca.datacenter.polytope import Polytope
-from omlt_dca.datacenter.surrogate.stored import Surrogate
+from omlt_dca.datacenter.records.conditions import Conditions
+from omlt_dca.datacenter.surrogate.base import Surrogate
+from omlt_dca.datacenter.surrogate.prices.export import hour_to_onnx
+from omlt_dca.datacenter.surrogate.prices.settings import EVIDENCE
+from omlt_dca.datacenter.surrogate.prices.surrogate import PriceSurrogate
 
 
 class ChargeModel:
     """Minimise the surrogate's `output` over `limits`, plus ``tilt @ loads``.
 
-    Loads are one flat vector, hour after hour. `backgrounds` has an entry for each hour.
+    Loads are one flat vector, hour after hour. With no `conditions` there is one hour. A surrogate
+    of the prices gives a block of prices, and the objective multiplies them by the loads. Given a
+    `baseline` (hours, sites), that objective is `PriceSurrogate.hourly_risk`.
     """
 
     def __init__(
         self,
         surrogate: Surrogate,
         limits: Polytope,
-        backgrounds: Sequence[float | None],
+        conditions: Conditions | None = None,
         *,
         output: str = "worst_charge",
+        baseline: np.ndarray | None = None,
         tilt: np.ndarray | None = None,
         formulation: Any = ComplementarityReluFormulation,
     ) -> None:
-        sites = len(surrogate.sites)
+        conditions, sites = conditions or Conditions.of(1), len(surrogate.sites)
         self.pyomo = m = pyo.ConcreteModel()
-        m.hour = OmltBlock(range(len(backgrounds)))
+        m.hour = OmltBlock(range(len(conditions)))
         self.loads: list[Any] = []
-        for hour, background in enumerate(backgrounds):
-            span, fixed = (
-                slice(hour * sites, (hour + 1) * sites),
-                [background] * (background is not None),
-            )
-            network = load_onnx(
-                surrogate.model,
-                lower=np.array([*limits.lower[span], *fixed]),
-                upper=np.array([*limits.upper[span], *fixed]),
-                outputs=[output],
-            )
-            m.hour[hour].build_formulation(formulation(network))
-            self.loads += list(m.hour[hour].inputs.values())[:sites]
+        charges = []
+        for hour, block in m.hour.items():
+            now, span = conditions.take([hour]), slice(hour * sites, (hour + 1) * sites)
+            box = limits.lower[span], limits.upper[span]
+            block.build_formulation(formulation(_network(surrogate, now, *box, output)))
+            self.loads += list(block.inputs.values())[:sites]
+            if isinstance(surrogate, PriceSurrogate):
+                before = None if baseline is None else baseline[[hour]]
+                charges.append(_prices_times_loads(block, surrogate, now, before))
+            else:
+                charges.append(block.outputs[0])
         limits.impose(m, self.loads)
-        charge = sum(block.outputs[0] for block in m.hour.values())
         if tilt is not None:
-            charge += sum(float(slope) * load for slope, load in zip(tilt, self.loads, strict=True))
-        m.charge = pyo.Objective(expr=charge)
+            charges += [float(slope) * load for slope, load in zip(tilt, self.loads, strict=True)]
+        m.charge = pyo.Objective(expr=sum(charges))
         self.iterates: list[np.ndarray] = []
         self.interrupted = False
 
@@ -74,3 +77,28 @@ class ChargeModel:
 
     def _note(self, iteration: Any) -> None:
         self.iterates.append(np.array([iteration.value(load) for load in self.loads]))
+
+
+def _network(
+    surrogate: Surrogate, hour: Conditions, lower: np.ndarray, upper: np.ndarray, output: str
+) -> Any:
+    if isinstance(surrogate, PriceSurrogate):
+        return load_onnx(hour_to_onnx(surrogate.curves(hour), 0), lower=lower, upper=upper)
+    lower, upper = (np.append(side, hour.matrix(surrogate.context)) for side in (lower, upper))
+    return load_onnx(surrogate.model, lower=lower, upper=upper, outputs=[output])
+
+
+def _prices_times_loads(
+    block: Any, surrogate: PriceSurrogate, hour: Conditions, baseline: np.ndarray | None
+) -> Any:
+    loads, prices = list(block.inputs.values()), iter(block.outputs.values())
+    members = len(block.outputs) // len(loads)
+    charges = [sum(next(prices) * load for load in loads) for _ in range(members)]
+    if baseline is None:
+        return sum(charges) / members
+    before = surrogate.curves(hour).charges(baseline)[0].ravel().tolist()
+    block.rise = pyo.Expression(range(members), rule=lambda _, at: charges[at] - before[at])
+    block.mean_rise = pyo.Expression(expr=sum(block.rise.values()) / members)
+    variance = sum((rise - block.mean_rise) ** 2 for rise in block.rise.values()) / members
+    spread = pyo.sqrt(variance + surrogate.smoothing**2) - surrogate.smoothing
+    return block.mean_rise + EVIDENCE.caution * spread

@@ -1,22 +1,24 @@
 """Schedule one hour. Here the market is only a function from MW per site to prices per site."""
 
+from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from omlt_dca.datacenter.market.clearing import InfeasibleLoadError, PriceFunction
-from omlt_dca.datacenter.polytope import Polytope
 from omlt_dca.datacenter.scheduling.correction import MarketSearch
 from omlt_dca.datacenter.scheduling.demand import Demand, fitted
+from omlt_dca.datacenter.scheduling.evidence import find_support
 from omlt_dca.datacenter.scheduling.model import ChargeModel
-from omlt_dca.datacenter.scheduling.outcome import Schedule, priced
+from omlt_dca.datacenter.scheduling.outcome import Schedule, priced, saving_margin
 from omlt_dca.datacenter.scheduling.queries import MarketQueries, Quote
-from omlt_dca.datacenter.surrogate.stored import Surrogate
+from omlt_dca.datacenter.scheduling.settings import STARTS
+from omlt_dca.datacenter.surrogate.base import Surrogate
+from omlt_dca.datacenter.surrogate.prices.surrogate import PriceSurrogate
 
 MARKET_CALLS = 25
 MAX_MARKET_CALLS = 1000  # each step looks at all earlier quotes
-_STARTS = 24
 
 
 def schedule(
@@ -32,18 +34,37 @@ def schedule(
 
     With a `market`, the result is checked there in at most `market_calls` calls, and costs no more
     than the baseline. With none, or with no calls, it stays where the surrogate has data, and its
-    saving is only predicted. `time_limit` bounds each search for the surrogate's minima.
+    saving is only predicted.
+
+    Args:
+        surrogate: From `train` or `load_surrogate`.
+        demand: The hour's total, limits and conditions.
+        market: A function from MW per site, and the background if there is one, to prices.
+        market_calls: How often it may be called.
+        seed: Of the solver's starts.
+        time_limit: Seconds, for each search for the surrogate's minima.
+
+    Returns:
+        The allocation with its charge, beside the baseline's, and any `warnings`.
+
+    Raises:
+        InfeasibleLoadError: If the market could serve no allocation that was tried.
+        ValueError: If the demand lacks a condition that the surrogate takes.
     """
     check_request(surrogate, demand, market_calls, seed)
-    hour, limits = [demand.background], demand.polytope()
-    options: dict[str, Any] = {"starts": _STARTS, "seed": seed, "time_limit": time_limit}
+    hour, limits = demand.conditions, demand.polytope()
+    if isinstance(surrogate, PriceSurrogate) and not demand.has_baseline:
+        demand = demand.with_baseline(surrogate.usual(np.array([demand.total]), hour)[0])
+    options: dict[str, Any] = {"starts": STARTS.hour, "seed": seed, "time_limit": time_limit}
     if market is None or not market_calls:
-        model = ChargeModel(surrogate, near_data(surrogate, limits, hour), hour)
+        support = find_support(surrogate, limits, demand.baseline[None], hour)
+        model = ChargeModel(surrogate, support.limits, hour, baseline=demand.baseline[None])
         minima = model.minima(model.solve(**options))
-        return _predicted(surrogate, demand, minima, model.interrupted)
+        result = _predicted(surrogate, demand, minima, model.interrupted)
+        return replace(result, warnings=support.warnings)
     # A market can refute a hope, so the ensemble's best case is worth trying beside its worst.
     pools, iterates = [], []
-    for output in ("worst_charge", "low_charge"):
+    for output in ["worst_charge"] + ["low_charge"] * (not isinstance(surrogate, PriceSurrogate)):
         model = ChargeModel(surrogate, limits, hour, output=output)
         results = model.solve(**options)
         pools.append(model.minima(results))
@@ -61,25 +82,9 @@ def check_request(surrogate: Surrogate, demand: Demand, market_calls: int, seed:
         raise ValueError(f"Allow 0 to {MAX_MARKET_CALLS} market calls, not {market_calls}.")
     if seed < 0:
         raise ValueError(f"The seed must be 0 or more, not {seed}.")
-    surrogate.predict(demand.baseline, demand.background)  # it refuses inputs that do not fit
-
-
-def near_data(surrogate: Surrogate, limits: Polytope, backgrounds: list[float | None]) -> Polytope:
-    """Keep every hour's inputs within the ranges that the history covers."""
-    domain, sites, hours = surrogate.domain, len(surrogate.sites), len(backgrounds)
-    given = np.array([[level] * surrogate.has_background for level in backgrounds], dtype=float)
-    shift = (given @ domain.rows[:, sites:].T).ravel()
-    near = limits.within(np.tile(domain.lower[:sites], hours), np.tile(domain.upper[:sites], hours))
-    rows = np.kron(np.eye(hours), domain.rows[:, :sites])
-    near = near.cut(rows, np.tile(domain.low, hours) - shift, np.tile(domain.high, hours) - shift)
-    if not domain.covers_background(given) or near.minimise(np.zeros(0)) is None:
-        levels = f" and backgrounds of {domain.lower[-1]:.4g} to {domain.upper[-1]:.4g}"
-        raise ValueError(
-            "No allocation within these limits is near the history, which has totals of "
-            f"{domain.low[0]:.6g} to {domain.high[0]:.6g} MW{levels * surrogate.has_background}. "
-            "Change the request, train on a wider history, or allow market calls."
-        )
-    return near
+    surrogate.evaluate(
+        demand.baseline[None], demand.conditions
+    )  # it refuses inputs that do not fit
 
 
 def checked_schedule(
@@ -122,6 +127,9 @@ def _predicted(
         **vars(priced(surrogate, demand, best)),
         baseline=priced(surrogate, demand, demand.baseline),
         interrupted=interrupted,
+        saving_margin=saving_margin(
+            surrogate, best[None], demand.baseline[None], demand.conditions
+        ),
     )
 
 
@@ -130,5 +138,5 @@ def _by_prediction(
 ) -> list[np.ndarray]:
     if not points:
         return []
-    worst = surrogate.predict(points, demand.background).worst
-    return [points[at] for at in np.argsort(worst, kind="stable")]
+    risks = surrogate.risk(np.array(points), demand.baseline[None], demand.conditions)
+    return [points[at] for at in np.argsort(risks, kind="stable")]

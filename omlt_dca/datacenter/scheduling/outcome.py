@@ -1,12 +1,13 @@
 """A schedule, with what it is predicted to cost and what the market said."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from omlt_dca.datacenter.records.conditions import Conditions
 from omlt_dca.datacenter.scheduling.demand import Demand
 from omlt_dca.datacenter.scheduling.queries import Quote
-from omlt_dca.datacenter.surrogate.stored import Surrogate
+from omlt_dca.datacenter.surrogate.base import Surrogate
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +18,7 @@ class Priced:
     prices: np.ndarray | None
     predicted_charge: float
     predicted_range: tuple[float, float]
+    predicted_prices: np.ndarray | None = field(default=None, kw_only=True)
 
     @property
     def checked_charge(self) -> float | None:
@@ -35,10 +37,12 @@ class Schedule(Priced):
     baseline: Priced
     market_calls: int = 0
     interrupted: bool = False
+    warnings: tuple[str, ...] = ()
+    saving_margin: float | None = None  # of a predicted saving, where the surrogate gives one
 
     @property
     def saving(self) -> "Saving":
-        return Saving.between([self.baseline], [self])
+        return Saving.between([self.baseline], [self], self.saving_margin)
 
 
 @dataclass(frozen=True)
@@ -51,21 +55,32 @@ class Saving:
     checked: bool
 
     @classmethod
-    def between(cls, before: list[Priced], after: list[Priced]) -> "Saving":
+    def between(
+        cls, before: list[Priced], after: list[Priced], margin: float | None = None
+    ) -> "Saving":
         checked = all(each.prices is not None for each in (*before, *after))
         saved = np.zeros(3)
         for old, new in zip(before, after, strict=True):
             if not np.array_equal(old.allocation, new.allocation):
                 saved += _estimate(old) - _estimate(new)[[0, 2, 1]]
+        if margin is not None and all(each.prices is None for each in (*before, *after)):
+            saved[1:] = saved[0] - margin, saved[0] + margin
         return cls(float(saved[0]), float(saved[1]), float(saved[2]), checked)
 
 
 def priced(surrogate: Surrogate, demand: Demand, point: np.ndarray | Quote) -> Priced:
     loads, prices = (point.loads, point.prices) if isinstance(point, Quote) else (point, None)
-    guess = surrogate.predict(loads, demand.background)
-    return Priced(
-        loads, prices, float(guess.charge[0]), (float(guess.low[0]), float(guess.high[0]))
-    )
+    guess = surrogate.evaluate(loads[None], demand.conditions)
+    ends = float(guess.low[0]), float(guess.high[0])
+    expected = None if guess.prices is None else guess.prices[0]
+    return Priced(loads, prices, float(guess.charge[0]), ends, predicted_prices=expected)
+
+
+def saving_margin(
+    surrogate: Surrogate, plan: np.ndarray, baseline: np.ndarray, conditions: Conditions
+) -> float | None:
+    margins = surrogate.saving_margin(plan, baseline, conditions)
+    return None if margins is None else float(margins.sum())
 
 
 def _estimate(point: Priced) -> np.ndarray:

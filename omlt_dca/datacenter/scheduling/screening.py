@@ -6,10 +6,10 @@ import numpy as np
 
 from omlt_dca.datacenter.market.cases import Case
 from omlt_dca.datacenter.market.clearing import InfeasibleLoadError
-from omlt_dca.datacenter.market.dispatch import MW_TOLERANCE
 from omlt_dca.datacenter.market.grid import PowerFlow
 from omlt_dca.datacenter.polytope import Polytope
 from omlt_dca.datacenter.scheduling.demand import Demand
+from omlt_dca.datacenter.sites import MW_TOLERANCE
 
 MAX_BILEVEL_BUSES = 3000  # the PTDF is dense here, and the MILP hopeless well before
 _ROUNDING = 1e-9  # a distribution factor under this is a zero with rounding error

@@ -1,99 +1,121 @@
-"""From a history to a surrogate, with its error on samples that it never saw."""
+"""From a history to a surrogate, with its error on days that it never saw."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from omlt_dca.datacenter.records.history import History
-from omlt_dca.datacenter.surrogate.domain import Domain
-from omlt_dca.datacenter.surrogate.export import to_onnx
-from omlt_dca.datacenter.surrogate.fitting import Layers, fit_ensemble
-from omlt_dca.datacenter.surrogate.stored import Surrogate
-from omlt_dca.datacenter.surrogate.target import log_target, plain_target
+from omlt_dca.datacenter.surrogate.base import Surrogate
+from omlt_dca.datacenter.surrogate.charges.settings import CHARGE_FIT
+from omlt_dca.datacenter.surrogate.charges.training import train_charges
+from omlt_dca.datacenter.surrogate.prices.settings import PRICE_FIT
+from omlt_dca.datacenter.surrogate.prices.training import train_prices
+from omlt_dca.datacenter.surrogate.recipe import COVERED, Recipe
 
-FITS = {"log": log_target, "plain": plain_target}
+FITS = ("prices", "log", "plain")
 MIN_SAMPLES = 20
-MAX_STEPS = 1_000_000
-MAX_NEURONS = 10_000
-
-_HELD_OUT = 0.08
-_COVERED = 0.9  # the share of held-out errors that the uncertainty includes
+HELD_OUT = 0.1  # of the days
 
 
 def train(
     history: History,
     *,
-    fit: str = "log",
-    hidden: Sequence[int] = (64, 64, 64),
-    members: int = 3,
-    steps: int = 30_000,
+    fit: str | None = None,
+    hidden: Sequence[int] | None = None,
+    members: int | None = None,
+    steps: int | None = None,
     seed: int = 0,
 ) -> Surrogate:
-    """Train an ensemble of `members` networks for `steps` batches.
+    """Train an ensemble on a history, with a tenth of its days held out. It needs TensorFlow.
 
-    The "log" fit keeps price spikes from drowning the cheap allocations. "plain" is the paper's
-    squared error on the charge.
+    Args:
+        history: From `read_history` or `simulate`.
+        fit: "prices" learns each site's price from the conditions and the loads, and is the
+            default for a history with context or times. "log", the default for others, learns the
+            charge so that price spikes do not drown the cheap allocations. "plain" is the paper's
+            squared error on the charge.
+        hidden: The layers' widths. By default 48, 48 for prices, and else 64, 64, 64.
+        members: Networks in the ensemble. By default 5 for prices, and else 3.
+        steps: Batches to train on. By default 6,000 for prices, and else 30,000.
+        seed: Of the weights, the batches and the held-out days.
+
+    Returns:
+        The surrogate. Its `record` has the errors, a simple baseline's, and any `warnings`.
+
+    Raises:
+        ValueError: If the history is too short, or has context that this fit cannot use.
     """
-    _check(history, fit, hidden, members, steps)
-    inputs, domain, target = history.inputs, Domain.of(history), FITS[fit](history)
-    centre, scale = _scaling(domain, len(history.sites), fit)
-    scaled, scores = (inputs - centre) / scale, target.encode(history)
-    order = np.random.default_rng(seed).permutation(len(inputs))
-    held, used = np.split(order, [int(np.ceil(_HELD_OUT * len(order)))])
-    ensemble = fit_ensemble(
-        scaled[used],
-        scores[used],
-        hidden=hidden,
-        members=members,
-        steps=steps,
-        robust=fit == "log",
-        seed=seed,
+    fit = fit or ("prices" if history.context or history.times is not None else "log")
+    _check(history, fit)
+    defaults = PRICE_FIT if fit == "prices" else CHARGE_FIT
+    recipe = Recipe(
+        fit,
+        list(defaults.hidden if hidden is None else hidden),
+        defaults.members if members is None else members,
+        defaults.steps if steps is None else steps,
+        seed,
     )
-    estimate = np.mean([_forward(layers, scaled[held]) for layers in ensemble], axis=0)
-    error = float(np.quantile(abs(estimate - scores[held]), _COVERED))
-    record = {"fit": fit, "hidden": list(hidden), "members": members, "steps": steps, "seed": seed}
-    record |= {"samples": len(order), "held_out": len(held)}
-    surrogate = Surrogate(
-        to_onnx(ensemble, centre, scale, target, error), history.sites, domain, record
-    )
-    surrogate.record |= _errors(surrogate, history, held)
+    days = np.unique(history.days())
+    unseen = np.random.default_rng(seed).permutation(days)[: int(np.ceil(HELD_OUT * len(days)))]
+    held = np.isin(history.days(), unseen)
+    surrogate = (train_prices if fit == "prices" else train_charges)(history, held, recipe)
+    surrogate.record |= vars(recipe) | {"samples": len(held), "held_out": int(held.sum())}
+    surrogate.record |= {
+        "held_out_days": np.sort(unseen).astype(str).tolist(),
+        "first_and_last_day": days[[0, -1]].astype(str).tolist(),
+    }
+    _record_errors(surrogate, history, np.flatnonzero(held))
     return surrogate
 
 
-def _check(history: History, fit: str, hidden: Sequence[int], members: int, steps: int) -> None:
+def _check(history: History, fit: str) -> None:
     if len(history.charges) < MIN_SAMPLES:
         raise ValueError(f"Training needs {MIN_SAMPLES} rows or more, not {len(history.charges)}.")
     if fit not in FITS:
         raise ValueError(f"The fit must be {' or '.join(FITS)}, not {fit!r}.")
-    if not hidden or min(*hidden, members) < 1 or sum(hidden) * members > MAX_NEURONS:
-        raise ValueError(
-            f"Ask for at least one member and one hidden layer, and up to {MAX_NEURONS:,} neurons."
+    if history.context and fit != "prices":
+        raise ValueError(f"The fit {fit!r} cannot use context. Leave one of the two out.")
+
+
+def _record_errors(surrogate: Surrogate, history: History, held: np.ndarray) -> None:
+    paid = history.charges[held]
+    ours = abs(
+        surrogate.evaluate(history.loads[held], history.conditions().take(held)).charge - paid
+    )
+    name, guess = _simple_baseline(history, held)
+    record, theirs = surrogate.record, abs(guess - paid)
+    record |= {"median_charge": float(np.median(paid)), **_summary(ours)}
+    record["baseline"] = {"name": name, **_summary(theirs)}
+    record.setdefault("warnings", [])
+    if np.median(ours) > np.median(theirs) and ours.mean() > theirs.mean():
+        record["warnings"].append(
+            f"The surrogate predicts held-out days less well than {name}. "
+            "Add what moves your prices as context: a price forecast for each site is best."
         )
-    if not 1 <= steps <= MAX_STEPS:
-        raise ValueError(f"Ask for 1 to {MAX_STEPS:,} steps, not {steps:,}.")
 
 
-def _scaling(domain: Domain, sites: int, fit: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each input runs from -1 to 1. In the paper's fit, all loads share one scale from 0 to 1."""
-    centre, scale = (domain.upper + domain.lower) / 2, (domain.upper - domain.lower) / 2
-    if fit == "plain":
-        centre[:sites] = domain.lower[:sites].min()
-        scale[:sites] = domain.upper[:sites].max() - centre[0]
-    return centre, np.where(scale > 0, scale, 1)
+def _simple_baseline(history: History, held: np.ndarray) -> tuple[str, np.ndarray]:
+    """Its name, and its charges in the held-out hours."""
+    totals = history.loads.sum(axis=1, keepdims=True)
+    prices = history.prices
+    if prices is None:
+        prices = history.charges[:, None] / np.where(totals > 0, totals, np.inf)
+    guess = np.tile(np.median(np.delete(prices, held, axis=0), axis=0), (len(held), 1))
+    name = "the median prices"
+    if history.times is not None:
+        rows = {time: at for at, time in enumerate(history.times.astype(int).tolist())}
+        before = np.array(
+            [rows.get(time - 24 * 60, -1) for time in history.times[held].astype(int)]
+        )
+        if (before >= 0).mean() >= 0.5:
+            guess[before >= 0], name = prices[before[before >= 0]], "the prices of the day before"
+    return name, (guess * history.loads[held]).sum(axis=1)
 
 
-def _forward(layers: Layers, values: np.ndarray) -> np.ndarray:
-    for weights, bias in layers[:-1]:
-        values = np.maximum(values @ weights + bias, 0)
-    return (values @ layers[-1][0] + layers[-1][1])[:, 0]
-
-
-def _errors(surrogate: Surrogate, history: History, held: np.ndarray) -> dict[str, float]:
-    background = None if history.background is None else history.background[held]
-    errors = abs(surrogate.predict(history.loads[held], background).charge - history.charges[held])
+def _summary(errors: np.ndarray) -> dict[str, Any]:
     return {
-        "median_charge": float(np.median(history.charges[held])),
         "median_error": float(np.median(errors)),
-        "p90_error": float(np.quantile(errors, 0.9)),
+        "p90_error": float(np.quantile(errors, COVERED)),
         "rms_error": float(np.sqrt(np.mean(errors**2))),
     }

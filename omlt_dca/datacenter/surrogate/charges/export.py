@@ -8,30 +8,16 @@ from functools import reduce
 
 import numpy as np
 import onnx
-from onnx import TensorProto, helper, numpy_helper
 
-from omlt_dca.datacenter.surrogate.fitting import Layers
-from omlt_dca.datacenter.surrogate.stored import INPUT, OUTPUTS
-from omlt_dca.datacenter.surrogate.target import Target
+from omlt_dca.datacenter.surrogate.charges.fitting import Layers
+from omlt_dca.datacenter.surrogate.charges.target import Target
+from omlt_dca.datacenter.surrogate.graph import GraphBuilder
 
-_OPSET, _IR_VERSION = 17, 8  # old enough for every onnxruntime that we support
+INPUT = "load_mw"
+OUTPUTS = ("charge", "worst_charge", "low_charge", "high_charge")
 
 
-class _Graph:
-    def __init__(self) -> None:
-        self.nodes: list[onnx.NodeProto] = []
-        self.constants: list[TensorProto] = []
-
-    def apply(self, operator: str, *operands: str | np.ndarray, name: str = "") -> str:
-        names = [each if isinstance(each, str) else self._constant(each) for each in operands]
-        name = name or f"{operator.lower()}{len(self.nodes)}"
-        self.nodes.append(helper.make_node(operator, names, [name], name))
-        return name
-
-    def _constant(self, values: np.ndarray) -> str:
-        self.constants.append(numpy_helper.from_array(values, f"constant{len(self.constants)}"))
-        return self.constants[-1].name
-
+class _ChargeGraph(GraphBuilder):
     def network(self, values: str, layers: Layers) -> str:
         for weights, bias in layers[:-1]:
             values = self.apply("Relu", self.apply("Gemm", values, weights, bias))
@@ -54,7 +40,7 @@ def to_onnx(
     ensemble: list[Layers], centre: np.ndarray, scale: np.ndarray, target: Target, error: float
 ) -> onnx.ModelProto:
     """The networks take ``(inputs - centre) / scale``. `error` is in units of the score."""
-    graph = _Graph()
+    graph = _ChargeGraph()
     scaled = graph.apply("Mul", graph.apply("Sub", INPUT, centre), 1 / scale)
     scores = [graph.network(scaled, layers) for layers in ensemble]
     summed = reduce(lambda a, b: graph.apply("Add", a, b), scores)
@@ -66,14 +52,4 @@ def to_onnx(
     floor = graph.apply("Gemm", INPUT, target.slope[:, None], np.array([target.intercept]))
     for name, score in zip(OUTPUTS, (mean, worst, low, high), strict=True):
         graph.apply("Add", floor, graph.link(score, target), name=name)
-    body = helper.make_graph(
-        graph.nodes,
-        "surrogate",
-        [helper.make_tensor_value_info(INPUT, TensorProto.DOUBLE, ["hours", len(centre)])],
-        [helper.make_tensor_value_info(name, TensorProto.DOUBLE, ["hours", 1]) for name in OUTPUTS],
-        graph.constants,
-    )
-    opsets = [helper.make_opsetid("", _OPSET)]
-    return helper.make_model(
-        body, opset_imports=opsets, ir_version=_IR_VERSION, producer_name="omlt_dca"
-    )
+    return graph.model({INPUT: ["hours", len(centre)]}, dict.fromkeys(OUTPUTS, ("hours", 1)))

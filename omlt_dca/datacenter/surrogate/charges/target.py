@@ -13,10 +13,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from omlt_dca.datacenter.records.history import History
-
-_KNOT_STEP = 0.5  # in the logarithm: 20 or so neurons cover any spike
-_HEADROOM = 0.25  # how far the floor is lowered, as a share of the cheaper samples' excess
-_CHEAP_QUANTILE = 0.5
+from omlt_dca.datacenter.surrogate.charges.settings import CHARGE_FIT
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +41,9 @@ def log_target(history: History) -> Target:
     slope, intercept = _floor(history)
     above = history.charges - history.inputs @ slope - intercept
     least_headroom = 1e-4 * (abs(history.charges).mean() or 1.0)  # where prices never vary
-    headroom = max(_HEADROOM * np.quantile(above, _CHEAP_QUANTILE), least_headroom)
+    headroom = max(CHARGE_FIT.headroom * np.median(above), least_headroom)
     logs = np.log1p(np.maximum(above, 0) / headroom)
-    knots = np.arange(0, logs.max() + 2 * _KNOT_STEP, _KNOT_STEP)
+    knots = np.arange(0, logs.max() + 2 * CHARGE_FIT.knot_step, CHARGE_FIT.knot_step)
     return Target(slope, intercept, knots - logs.mean(), headroom * np.expm1(knots))
 
 

@@ -1,0 +1,110 @@
+"""Replay a history's held-out days: the predicted charge, and the plan against the habit.
+
+A saving on history is an estimate, since the plan was never run. With no --surrogate, one is
+trained first, which needs the 'keras' extra.
+"""
+
+import argparse
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from omlt_dca.cli.command import Report, exit_code
+from omlt_dca.cli.history_options import add_history, describe, read
+from omlt_dca.cli.options import add_seed
+from omlt_dca.cli.outputs import Destination, Output, Picture
+from omlt_dca.cli.text import aligned, dollars
+
+if TYPE_CHECKING:
+    from omlt_dca.datacenter.backtesting.replay import Backtest, ReplayedDay
+
+EXAMPLE = "omlt-dca backtest history.csv --surrogate surrogate.onnx --plot backtest.png"
+BACKTEST_FORMAT = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add_history(parser)
+    add("--surrogate", metavar="FILE.onnx", help="from 'train'; it names its own context")
+    add("--save", type=Destination, metavar="FILE.csv", help="also write the table")
+    add("--plot", type=Picture, metavar="FILE.png", help="also draw it; needs the 'plots' extra")
+    add_seed(parser)
+
+
+def run(arguments: argparse.Namespace) -> Report:
+    from omlt_dca._tables import write_table
+    from omlt_dca.datacenter import backtest, load_surrogate, train
+    from omlt_dca.datacenter.backtesting.picture import plot_backtest
+    from omlt_dca.datacenter.backtesting.replay import CAVEAT
+    from omlt_dca.datacenter.records.conditions import BACKGROUND
+
+    surrogate = load_surrogate(arguments.surrogate) if arguments.surrogate else None
+    context = arguments.context
+    if surrogate and not context:
+        context = [
+            name
+            for name in surrogate.record.get("columns", surrogate.context)
+            if name != BACKGROUND
+        ]
+    history = read(arguments, context)
+    surrogate = surrogate or train(history, seed=arguments.seed)
+    result = backtest(surrogate, history, seed=arguments.seed)
+    data, lines = describe(history, timed=surrogate.record["fit"] == "prices")
+    days = [_day(day) for day in result.days]
+    data |= {"days": days, "saving": vars(result.saving), "interrupted": result.interrupted}
+    rows = [list(day.values()) for day in days]
+    outside = sum(
+        bool(set(day.warnings) - set(surrogate.record["warnings"])) for day in result.days
+    )
+    return Report(
+        {"format": BACKTEST_FORMAT, **data, "caveat": CAVEAT},
+        "\n".join([*lines, "", *_table(result), "", *_summary(result), CAVEAT]),
+        exit_code(True, result.interrupted),
+        (
+            Output(arguments.save, lambda path: write_table(path, list(days[0]), rows)),
+            Output(arguments.plot, partial(plot_backtest, result)),
+        ),
+        (
+            *surrogate.record["warnings"],
+            *[f"{outside} day(s) lie outside the history."] * bool(outside),
+        ),
+    )
+
+
+def _day(day: "ReplayedDay") -> dict[str, Any]:
+    return {
+        "day": day.day,
+        "hours": len(day.plan),
+        "real_charge": day.real_charge,
+        "predicted_charge": day.predicted_charge,
+        "estimated_plan_charge": day.plan_charge,
+        "estimated_saving": day.saving.dollars,
+        "saving_low": day.saving.low,
+        "saving_high": day.saving.high,
+        "moved_mwh": float(abs(day.plan - day.habit).sum() / 2),
+    }
+
+
+def _table(result: "Backtest") -> list[str]:
+    rows: list[list[Any]] = [
+        ["day", "real $", "predicted $", "error", "plan $, est.", "saving, est."]
+    ]
+    days = [(d.day, d.real_charge, d.predicted_charge, d.saving.dollars) for d in result.days]
+    _, *columns = zip(*days, strict=True)
+    for name, real, predicted, saved in [*days, ("all", *map(sum, columns))]:
+        size = abs(real) or 1
+        error, share = f"{(predicted - real) / size:+.1%}", f"{saved / size:.1%}"
+        rows.append([name, real, predicted, error, real - saved, share])
+    return aligned(rows)
+
+
+def _summary(result: "Backtest") -> list[str]:
+    saving, days = result.saving, result.days
+    missed = sum(abs(day.predicted_charge - day.real_charge) for day in days)
+    paid = sum(abs(day.real_charge) for day in days) or 1
+    return [
+        f"On {len(days)} held-out day(s), the predicted charge misses the real one by "
+        f"{missed / paid:.1%} on average.",
+        f"The plans would have saved an estimated {dollars(saving.dollars)}, between "
+        f"{dollars(saving.low)} and {dollars(saving.high)}.",
+        *["Interrupted: these are the days so far."] * result.interrupted,
+    ]

@@ -1,0 +1,142 @@
+"""With no market to ask, a plan may leave its baseline only as far as the history carries."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from omlt_dca.datacenter.polytope import Polytope, each_hour
+from omlt_dca.datacenter.records.conditions import Conditions
+from omlt_dca.datacenter.scheduling.settings import EXTRAPOLATION
+from omlt_dca.datacenter.surrogate.base import Surrogate
+from omlt_dca.datacenter.surrogate.prices.surrogate import PriceSurrogate
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """`limits` are those that the history supports. They are never empty.
+
+    `lower` and `upper`, (hours, sites), are each load's range while its hour's total stays.
+    """
+
+    limits: Polytope
+    lower: np.ndarray
+    upper: np.ndarray
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def everywhere(cls, limits: Polytope, baseline: np.ndarray) -> "Support":
+        lower, upper = (side[: baseline.size] for side in (limits.lower, limits.upper))
+        return cls(limits, lower.reshape(baseline.shape), upper.reshape(baseline.shape))
+
+
+def find_support(
+    surrogate: Surrogate,
+    limits: Polytope,
+    baseline: np.ndarray,
+    conditions: Conditions,
+    *,
+    totals_move: bool = False,
+) -> Support:
+    """`baseline` is (hours, sites), and within `limits`."""
+    names = ["the total MW", *surrogate.context]
+    values = np.column_stack([baseline.sum(axis=1), conditions.matrix(surrogate.context)])
+    least, most = _ranges(surrogate)
+    span = np.maximum(most - least, EXTRAPOLATION.least_span * abs(most)) + 1e-12
+    excess = np.maximum(np.maximum(least - values, values - most), 0) / span
+    warnings = [
+        f"In {(outside > EXTRAPOLATION.edge).sum()} of {len(values)} hour(s), {name} is outside "
+        f"the history's {low:.4g} to {high:.4g}: it reaches {column[outside.argmax()]:.4g}. There "
+        "the prediction is an extrapolation, and the plan stays at or near the baseline."
+        for name, column, outside, low, high in zip(
+            names, values.T, excess.T, least, most, strict=True
+        )
+        if outside.max() > EXTRAPOLATION.edge
+    ]
+    if isinstance(surrogate, PriceSurrogate):
+        reach = np.interp(excess.max(axis=1), [EXTRAPOLATION.edge, EXTRAPOLATION.far], [1, 0])
+        found = _near_habit(surrogate, limits, baseline, conditions, reach, totals_move)
+        warnings += surrogate.record["warnings"]
+    else:
+        inside = excess.max(axis=1) <= EXTRAPOLATION.edge
+        near, more = _near_samples(surrogate, limits, baseline, conditions, inside)
+        found, warnings = Support.everywhere(near, baseline), warnings + more
+    return Support(found.limits, found.lower, found.upper, tuple(warnings))
+
+
+def _ranges(surrogate: Surrogate) -> np.ndarray:
+    """The least and the most of the total, and of each condition."""
+    if isinstance(surrogate, PriceSurrogate):
+        features = surrogate.features
+        return np.column_stack([surrogate.habit.totals, [features.lower, features.upper]])
+    domain, sites = surrogate.domain, len(surrogate.sites)
+    return np.array(
+        [[domain.low[0], *domain.lower[sites:]], [domain.high[0], *domain.upper[sites:]]]
+    )
+
+
+def _around(start: np.ndarray, ends: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The ranges `ends` (2, count), made to hold `start` (hours, count), and drawn in to it."""
+    room = np.array([np.minimum(ends[0] - start, 0), np.maximum(ends[1] - start, 0)])
+    return start + reach[:, None] * room
+
+
+def _near_habit(
+    surrogate: PriceSurrogate,
+    limits: Polytope,
+    baseline: np.ndarray,
+    conditions: Conditions,
+    reach: np.ndarray,
+    totals_move: bool,
+) -> Support:
+    """Loads stay in their usual range, and as near to the habit of such hours as they used to."""
+    habit, (hours, sites), totals = surrogate.habit, baseline.shape, baseline.sum(axis=1)
+    usual = surrogate.usual(totals, conditions)
+    loads = _around(baseline, habit.loads, reach)
+    strays = _around(baseline - usual, habit.strays, reach)
+    limits = limits.within(loads[0].ravel(), loads[1].ravel())
+    fixed = limits.within((usual + strays[0]).ravel(), (usual + strays[1]).ravel())
+    mixtures = _around((baseline - usual) @ habit.rows.T, habit.row_range, reach)
+    if totals_move:
+        # With t the hours' totals, the strays are loads - shares * t.
+        least, most = _around(totals[:, None], habit.totals[:, None], reach)[..., 0]
+        width, free = len(limits.lower), limits.widen(most)
+        shares = usual / np.where(totals > 0, totals, np.inf)[:, None]
+        picks = sparse.eye_array(hours, width + hours, k=width)
+        loads_of = sparse.eye_array(hours * sites, width + hours)
+        strays_of = loads_of - sparse.block_diag(list(shares[:, :, None]), format="csr") @ picks
+        free = free.cut(each_hour(np.ones((1, sites)), hours) @ loads_of - picks, 0, 0)
+        free = free.cut(picks, least).cut(strays_of, strays[0].ravel(), strays[1].ravel())
+        near = free.cut(each_hour(habit.rows, hours) @ strays_of, *mixtures.reshape(2, -1))
+    else:
+        mixtures += usual @ habit.rows.T
+        near = fixed.cut(each_hour(habit.rows, hours), *mixtures.reshape(2, -1))
+    box = Support.everywhere(fixed, baseline)
+    return Support(near, np.minimum(box.lower, baseline), np.maximum(box.upper, baseline))
+
+
+def _near_samples(
+    surrogate: Surrogate,
+    limits: Polytope,
+    baseline: np.ndarray,
+    conditions: Conditions,
+    inside: np.ndarray,
+) -> tuple[Polytope, list[str]]:
+    """Hours `inside` the history keep to its domain, and the others to the baseline."""
+    domain, (hours, sites) = surrogate.domain, baseline.shape
+    rows, given = domain.rows.toarray(), conditions.matrix(surrogate.context)
+    box = np.array([domain.lower, domain.upper])[:, None, :sites]
+    ends = np.array([domain.low, domain.high])[:, None] - given @ rows[:, sites:].T
+    start = baseline @ rows[:, :sites].T
+    # The total was judged already, with a little slack.
+    ends[:, :, 0] = np.minimum(ends[0, :, 0], start[:, 0]), np.maximum(ends[1, :, 0], start[:, 0])
+    box = np.where(inside[:, None], box, baseline)
+    ends = np.where(inside[:, None], ends, [[[-np.inf]], [[np.inf]]])
+    near = limits.within(*box.reshape(2, -1))
+    near = near.cut(each_hour(rows[:, :sites], hours), *ends.reshape(2, -1))
+    if near.minimise(np.zeros(0)) is not None:
+        return near, []
+    return limits.within(baseline.ravel(), baseline.ravel()), [
+        "No allocation within these limits is near the history, so the plan is the baseline. "
+        "Change the request, train on a wider history, or allow market calls."
+    ]

@@ -1,0 +1,1 @@
+"""Networks that predict the whole charge from the loads, for a market whose conditions stay."""

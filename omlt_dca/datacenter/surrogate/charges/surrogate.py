@@ -1,0 +1,54 @@
+"""A surrogate whose graph maps MW, and the background load if it varied, to dollars."""
+
+from typing import Any
+
+import numpy as np
+import onnx
+from scipy import sparse
+
+from omlt_dca.datacenter.polytope import Polytope
+from omlt_dca.datacenter.records.conditions import BACKGROUND, Conditions
+from omlt_dca.datacenter.surrogate.base import Prediction, Surrogate
+from omlt_dca.datacenter.surrogate.charges.export import INPUT, OUTPUTS
+
+
+class ChargeSurrogate(Surrogate):
+    """The `domain` is over the graph's inputs: the loads, and then the background."""
+
+    def __init__(
+        self,
+        model: onnx.ModelProto,
+        sites: tuple[str, ...],
+        domain: Polytope,
+        record: dict[str, Any],
+    ) -> None:
+        import onnxruntime
+
+        self.model, self.sites, self.domain, self.record = model, sites, domain, record
+        self.context = (BACKGROUND,) * (len(domain.lower) > len(sites))
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = 1  # the matrices are too small to share
+        options.log_severity_level = 4  # errors are raised, and need not be printed too
+        self._session = onnxruntime.InferenceSession(model.SerializeToString(), options)
+
+    @classmethod
+    def from_file(cls, model: onnx.ModelProto, about: dict[str, Any]) -> "ChargeSurrogate":
+        arrays: dict[str, Any] = {name: np.array(each) for name, each in about["domain"].items()}
+        domain = Polytope(**arrays | {"rows": sparse.csr_array(arrays["rows"])})
+        return cls(model, tuple(about["sites"]), domain, about["record"])
+
+    def evaluate(self, loads: np.ndarray, conditions: Conditions) -> Prediction:
+        self._check_sites(loads)
+        if (BACKGROUND in conditions.columns) != self.has_background:
+            needs = "a background load" if self.has_background else "no background load"
+            raise ValueError(f"This surrogate takes {len(self.sites)} sites' loads and {needs}.")
+        given = np.broadcast_to(conditions.matrix(self.context), (len(loads), len(self.context)))
+        outputs = self._session.run(OUTPUTS, {INPUT: np.hstack([loads, given])})
+        return Prediction(*(out[:, 0] for out in outputs))
+
+    def risk(self, loads: np.ndarray, baseline: np.ndarray, conditions: Conditions) -> np.ndarray:
+        return self.evaluate(loads, conditions).worst - self.evaluate(baseline, conditions).worst
+
+    def _stored(self) -> dict[str, Any]:
+        domain = vars(self.domain) | {"rows": self.domain.rows.toarray()}
+        return {"predicts": "charge", "domain": domain}

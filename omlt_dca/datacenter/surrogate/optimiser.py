@@ -1,0 +1,51 @@
+"""The training loop that both kinds of surrogate share: Keras's AdamW, compiled by TensorFlow."""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from omlt_dca._support import progress, require
+
+STEPS_PER_CALL = 100  # compiled as one loop, which nearly halves the time of Keras's `fit`
+
+
+def load_tensorflow() -> Any:
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+    return require("tensorflow", "keras")
+
+
+def run_adam(
+    loss: Callable[[Any], Any],
+    variables: list[Any],
+    batches: Callable[[], np.ndarray],
+    steps: int,
+    learning_rate: float,
+    weight_decay: float = 0.0,
+) -> Iterator[None]:
+    """Minimise ``loss(rows)`` at a rate that decays to zero. It yields after each compiled call.
+
+    `batches` draws the rows of one call, with `STEPS_PER_CALL` as their first axis.
+    """
+    tf, keras = load_tensorflow(), require("keras", "keras")
+    calls = -(-steps // STEPS_PER_CALL)
+    rate = keras.optimizers.schedules.CosineDecay(learning_rate, calls * STEPS_PER_CALL)
+    optimiser = keras.optimizers.AdamW(rate, weight_decay=weight_decay)
+    optimiser.build(variables)
+
+    @tf.function(jit_compile=True, autograph=False)
+    def descend(rows: Any) -> None:
+        def step(at: Any) -> list[Any]:
+            with tf.GradientTape() as tape:
+                error = loss(rows[at])
+            optimiser.apply(tape.gradient(error, variables), variables)
+            return [at + 1]
+
+        tf.while_loop(lambda at: at < STEPS_PER_CALL, step, [0])
+
+    with progress(calls * STEPS_PER_CALL, "train", "step") as bar:
+        for _ in range(calls):
+            descend(batches().astype(np.int32))
+            bar.update(STEPS_PER_CALL)
+            yield

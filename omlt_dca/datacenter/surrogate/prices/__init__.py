@@ -1,0 +1,1 @@
+"""Networks that predict each site's price from the conditions and from the operator's own loads."""

@@ -1,0 +1,112 @@
+"""A surrogate that predicts each site's price. The charge is the prices times the loads."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import onnx
+
+from omlt_dca.datacenter.polytope import Polytope
+from omlt_dca.datacenter.records.conditions import Conditions
+from omlt_dca.datacenter.surrogate.base import Prediction, Surrogate
+from omlt_dca.datacenter.surrogate.prices.export import from_onnx
+from omlt_dca.datacenter.surrogate.prices.features import Features
+from omlt_dca.datacenter.surrogate.prices.habit import Habit
+from omlt_dca.datacenter.surrogate.prices.network import PriceCurves
+from omlt_dca.datacenter.surrogate.prices.settings import EVIDENCE
+
+# From loads (..., hours, sites) to each hour's cost (..., hours), and its gradient.
+HourlyCost = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class PriceSurrogate(Surrogate):
+    """Its record has the held-out errors, in $/MWh, that 9 hours in 10 stay under.
+
+    "price_error" is that of the mean price paid, and "spread_error" that of a site's price less the
+    mean over the sites.
+    """
+
+    def __init__(
+        self,
+        model: onnx.ModelProto,
+        sites: tuple[str, ...],
+        domain: Polytope,
+        record: dict[str, Any],
+        features: Features,
+        habit: Habit,
+    ) -> None:
+        self.model, self.sites, self.domain, self.record = model, sites, domain, record
+        self.features, self.habit, self.context = features, habit, tuple(features.names)
+        self._network = from_onnx(model)
+
+    @classmethod
+    def from_file(cls, model: onnx.ModelProto, about: dict[str, Any]) -> "PriceSurrogate":
+        sites = tuple(about["sites"])
+        habit = {name: np.array(values) for name, values in about["habit"].items()}
+        habit["rows"] = habit["rows"].reshape(-1, len(sites))
+        features: dict[str, Any] = about["features"]
+        features |= {
+            name: np.array(features[name]) for name in ("centre", "scale", "lower", "upper")
+        }
+        domain = Polytope.box(*np.array(about["loads"]))
+        return cls(model, sites, domain, about["record"], Features(**features), Habit(**habit))
+
+    def curves(self, conditions: Conditions) -> PriceCurves:
+        return self._network.given(self.features(conditions))
+
+    def usual(self, totals: np.ndarray, conditions: Conditions) -> np.ndarray:
+        """(hours, sites): how the operator split such totals in such conditions."""
+        return self.habit.usual(totals, self.features(conditions), len(self.context))
+
+    def evaluate(self, loads: np.ndarray, conditions: Conditions) -> Prediction:
+        self._check_sites(loads)
+        prices = self.curves(conditions).prices(loads)
+        charges = (prices * loads).sum(axis=-1)
+        least, most = charges.min(axis=0), charges.max(axis=0)
+        error = self.record["price_error"] * loads.sum(axis=1)
+        return Prediction(charges.mean(axis=0), most, least - error, most + error, prices.mean(0))
+
+    def risk(self, loads: np.ndarray, baseline: np.ndarray, conditions: Conditions) -> np.ndarray:
+        return self.hourly_risk(baseline, conditions)(loads)[0]
+
+    def hourly_risk(self, baseline: np.ndarray, conditions: Conditions) -> HourlyCost:
+        """``mean(d) + caution * std(d)``, where d is each member's charge above its own baseline's.
+
+        What the members get wrong about both allocations cancels. So a move must save more than
+        they disagree about it, and the baseline is kept where none does.
+        """
+        curves = self.curves(conditions)
+        before = curves.charges(baseline)[0]
+
+        def risk(loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            charges, gradients = curves.charges(loads)
+            rises = charges - before
+            mean = rises.mean(axis=-2, keepdims=True)
+            spread = np.sqrt(rises.var(axis=-2, keepdims=True) + self.smoothing**2)
+            weights = 1 + EVIDENCE.caution * (rises - mean) / spread
+            value = mean + EVIDENCE.caution * (spread - self.smoothing)
+            return value[..., 0, :], (weights[..., None] * gradients).mean(axis=-3)
+
+        return risk
+
+    @property
+    def smoothing(self) -> float:
+        """Dollars. It rounds off the kink that the standard deviation has at the baseline."""
+        return 0.01 * self.record["spread_error"] * float(self.domain.upper.mean()) + 1e-9
+
+    def saving_margin(
+        self, loads: np.ndarray, baseline: np.ndarray, conditions: Conditions
+    ) -> np.ndarray:
+        """Twice the members' spread, and the held-out errors of the prices on the MW that move."""
+        curves, moves = self.curves(conditions), loads - baseline
+        spread = (curves.charges(loads)[0] - curves.charges(baseline)[0]).std(axis=0)
+        between_sites = self.record["spread_error"] * np.linalg.norm(moves, axis=1)
+        return 2 * spread + between_sites + self.record["price_error"] * abs(moves.sum(axis=1))
+
+    def _stored(self) -> dict[str, Any]:
+        return {
+            "predicts": "prices",
+            "loads": [self.domain.lower, self.domain.upper],
+            "features": vars(self.features),
+            "habit": vars(self.habit),
+        }

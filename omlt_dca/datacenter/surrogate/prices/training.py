@@ -1,0 +1,75 @@
+"""From a history to a surrogate of the prices, and whether it shows the operator's own effect."""
+
+import numpy as np
+
+from omlt_dca.datacenter.polytope import Polytope
+from omlt_dca.datacenter.records.history import History
+from omlt_dca.datacenter.surrogate.prices.export import to_onnx
+from omlt_dca.datacenter.surrogate.prices.features import Features
+from omlt_dca.datacenter.surrogate.prices.fitting import fit_prices
+from omlt_dca.datacenter.surrogate.prices.habit import Habit
+from omlt_dca.datacenter.surrogate.prices.settings import EVIDENCE
+from omlt_dca.datacenter.surrogate.prices.surrogate import PriceSurrogate
+from omlt_dca.datacenter.surrogate.prices.trainable import PriceSamples
+from omlt_dca.datacenter.surrogate.recipe import COVERED, Recipe
+
+
+def train_prices(history: History, held: np.ndarray, recipe: Recipe) -> PriceSurrogate:
+    """`held` marks the rows that only measure the error.
+
+    A history with only the charge says less: the sites' prices are then those that best explain it.
+    """
+    conditions, loads, days = history.conditions(), history.loads, history.days()
+    features, totals = Features.of(conditions), loads.sum(axis=1)
+    inputs, used, held = features(conditions), ~held & (totals > 0), held & (totals > 0)
+    if len(np.unique(days[used])) < 2 or not held.any():
+        raise ValueError("The sites draw no load on most days. Train on days when they run.")
+    paid = (history.charges / np.where(totals > 0, totals, 1))[:, None]
+    prices = paid if history.prices is None else history.prices
+    samples = PriceSamples(inputs[used], loads[used], prices[used], days[used], features.timed)
+    network = fit_prices(samples, recipe)
+    habit = Habit.of(loads[used], inputs[used], len(features.names))
+    usual = habit.usual(totals[held], inputs[held], len(features.names))
+    curves, shares = network.given(inputs[held]), loads[held] / totals[held, None]
+
+    def errors(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the mean price paid, and of the differences between the sites."""
+        guess = curves.prices(at).mean(axis=0)
+        mean = abs((guess * shares).sum(axis=1, keepdims=True) - paid[held])
+        if history.prices is None or len(history.sites) == 1:
+            return mean, mean * np.sqrt(len(history.sites))
+        misses = guess - prices[held]
+        return mean, abs(misses - misses.mean(axis=1, keepdims=True))
+
+    mean, spread = errors(loads[held])
+    warnings = _doubts(habit, (errors(usual)[1] - spread).mean(axis=1), days[held])
+    record = {
+        "price_error": float(np.quantile(mean, COVERED)),
+        "spread_error": float(np.quantile(spread, COVERED)),
+        "own_effect": not warnings,
+        "warnings": warnings,
+    }
+    domain = Polytope.box(loads.min(axis=0), loads.max(axis=0))
+    model = to_onnx(network, inputs.shape[1])
+    return PriceSurrogate(model, history.sites, domain, record, features, habit)
+
+
+def _doubts(habit: Habit, gains: np.ndarray, days: np.ndarray) -> list[str]:
+    """`gains` is how much better each hour is predicted with its real loads than with the usual.
+
+    Hours of one day are alike, so the test counts days.
+    """
+    cannot = "The data cannot tell your load's effect on prices from that of the conditions"
+    if np.ptp(habit.strays, axis=0).sum() < EVIDENCE.fixed_split * habit.loads.mean(axis=0).sum():
+        return [
+            f"{cannot}: they and the total all but fix your split between the sites. Plans will "
+            "stay close to that habit. Vary the split for some weeks, and train again."
+        ]
+    daily = np.array([gains[days == day].mean() for day in np.unique(days)])
+    standard_error = daily.std() / np.sqrt(len(daily) - 1) if len(daily) > 2 else np.inf
+    if daily.mean() > EVIDENCE.significant * standard_error:
+        return []
+    return [
+        f"{cannot}: held-out days are predicted about as well without the loads. The effect is "
+        "small, the history is short, or a condition that matters is missing."
+    ]
