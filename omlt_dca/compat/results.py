@@ -11,7 +11,11 @@ class NumberedLoader(SolutionLoader):
     """A loader whose solutions are numbered from 0. `chosen` is the one to load."""
 
     def __init__(self) -> None:
-        self.chosen = 0
+        self._solution_id: int | None = None
+
+    @property
+    def chosen(self) -> int:
+        return self._solution_id or 0
 
     def get_solution_ids(self) -> list[Any]:
         return list(range(self.get_number_of_solutions()))
@@ -19,7 +23,8 @@ class NumberedLoader(SolutionLoader):
     def _set_solution_id(self, solution_id: Any) -> Any:
         if solution_id is not None and solution_id not in self.get_solution_ids():
             raise ValueError(f"There is no solution {solution_id!r}. See get_solution_ids().")
-        previous, self.chosen = self.chosen or None, solution_id or 0
+        # Pyomo asserts that it gets back exactly what it set, so None must not become 0.
+        previous, self._solution_id = self._solution_id, solution_id
         return previous
 
 
