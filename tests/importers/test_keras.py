@@ -25,7 +25,7 @@ def randomised(model):
 def assert_matches(model, loaded, lower=-1.0, upper=1.0):
     random = np.random.default_rng(1)
     feed = [random.uniform(lower, upper, (5, *x.shape[1:])).astype("float32") for x in model.inputs]
-    expected = keras.tree.flatten(model(feed if len(feed) > 1 else feed[0]))
+    expected = keras.tree.flatten(model(feed if len(feed) > 1 else feed[0], training=False))
     points, expected = (
         np.hstack([np.reshape(a, (5, -1)) for a in each]) for each in (feed, expected)
     )
@@ -69,7 +69,7 @@ SINGLE_LAYERS = [
     ((2, 3, 4), lambda: L.Permute((3, 1, 2))),
     ((3,), lambda: L.RepeatVector(2)),
     ((3,), lambda: L.Dropout(0.5)),
-    *(((5,), lambda name=name: L.Activation(name)) for name in ACTIVATIONS),
+    *(((6,), lambda name=name: L.Activation(name)) for name in ACTIVATIONS),
 ]
 
 
@@ -135,12 +135,16 @@ class Dense(L.Dense):
         return super().call(inputs) + 1
 
 
+def test_a_subclass_is_read_through_its_own_code():
+    model = randomised(keras.Sequential([keras.Input((3,)), Dense(2, "relu")]))
+    assert_matches(model, load_keras(model))
+
+
 @pytest.mark.parametrize(
     ("layer", "message"),
     [
-        (lambda: L.SimpleRNN(2, name="memory"), r"'memory' \(SimpleRNN\).*not supported"),
-        (lambda: Dense(2), "not supported"),
-        (lambda: L.Dense(2, "hard_shrink"), "activation 'hard_shrink'"),
+        (lambda: L.Discretization([0.0], name="bins"), r"'bins' \(Discretization\).*step"),
+        (lambda: L.Dense(2, "hard_shrink"), "HardShrink.*step"),
         (lambda: L.ReLU(threshold=0.5), "threshold"),
         (lambda: L.Dense(2, kernel_initializer=keras.initializers.Constant(np.nan)), "NaN"),
     ],

@@ -5,14 +5,20 @@ from pathlib import Path
 import pytest
 
 from omlt_dca.importers.keras.activations import ACTIVATIONS
-from omlt_dca.importers.keras.layers import LAYERS, OPERATIONS
+from omlt_dca.importers.keras.interpreter import COMPOSITES
+from omlt_dca.importers.keras.layers import LAYERS
+from omlt_dca.importers.keras.operations import OPERATIONS
 from omlt_dca.importers.onnx.expansion import EXPANDED
 from omlt_dca.importers.onnx.operators.catalogue import OPERATORS
 from omlt_dca.importers.tracing.limits import MAX_ELEMENTS, MAX_WEIGHTS
 from omlt_dca.network.chain import MAX_CHAIN_WEIGHTS
 
 PAGE = (Path(__file__).parents[2] / "docs" / "networks.md").read_text()
-ROWS = {"Layers": list(LAYERS), "Activations": list(ACTIVATIONS), "`keras.ops`": list(OPERATIONS)}
+ROWS = {
+    "Layers": [*LAYERS, *COMPOSITES],
+    "Activations": list(ACTIVATIONS),
+    "`keras.ops`": list(OPERATIONS),
+}
 ROWS["defined by the standard"] = list(EXPANDED)
 for name, operator in OPERATORS.items():
     ROWS.setdefault(operator.kind, []).append(name)

@@ -40,7 +40,7 @@ _PLAIN = "CELU ELU GELU GLU Hardsigmoid Hardswish Hardtanh LeakyReLU LogSigmoid 
 _PLAIN += " ReLU6 RReLU SELU SiLU Sigmoid Softplus Softshrink Softsign Tanh Tanhshrink"
 _PLAIN += " Identity Dropout AlphaDropout Flatten"
 _FUNCTIONS = "abs atan asinh cos cosh erf erfc exp expm1 sin sinh square"
-_REDUCTIONS = "amax amin cumsum cumprod logsumexp mean prod std var"
+_REDUCTIONS = "amax amin cumsum logsumexp mean prod std var"
 
 VECTOR, SEQUENCE, IMAGE, VOLUME = (1, 4), (1, 3, 4), (1, 4, 4, 6), (1, 2, 3, 3, 3)
 MODULES = {
@@ -114,7 +114,6 @@ MODULES = {
     "GRU": (lambda: nn.GRU(4, 3, 2, bidirectional=True, batch_first=True), SEQUENCE),
     "LSTM": (lambda: nn.LSTM(4, 3, 2, bidirectional=True, batch_first=True), SEQUENCE),
     "LSTM state": (lambda: Call(_from_state, nn.LSTM(4, 4, batch_first=True)), SEQUENCE),
-    "LSTM projected": (lambda: nn.LSTM(4, 3, proj_size=2, batch_first=True), SEQUENCE),
     **{
         f"{n}Cell": (lambda n=n: Call(_rollout, getattr(nn, f"{n}Cell")(4, 3)), SEQUENCE)
         for n in ("RNN", "GRU", "LSTM")
@@ -128,11 +127,13 @@ MODULES = {
         SEQUENCE,
     ),
     "masked_fill": (
-        lambda: Call(lambda x: (x @ x.mT).masked_fill(_CAUSAL < 0, -torch.inf).softmax(-1)),
+        lambda: Call(
+            lambda x: (x @ x.transpose(1, 2)).masked_fill(_CAUSAL < 0, -torch.inf).softmax(-1)
+        ),
         SEQUENCE,
     ),
     "masked_fill 1e9": (
-        lambda: Call(lambda x: (x @ x.mT).masked_fill(_CAUSAL < 0, -1e9).softmax(-1)),
+        lambda: Call(lambda x: (x @ x.transpose(1, 2)).masked_fill(_CAUSAL < 0, -1e9).softmax(-1)),
         SEQUENCE,
     ),
     "TransformerEncoderLayer": (

@@ -1,19 +1,24 @@
 """Walk a Keras model's graph. Keras has no public way to, so its private names stay in here."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from omlt_dca._support import require
-from omlt_dca.importers.assembly import refusing
-from omlt_dca.importers.keras.layers import LAYERS, OPERATIONS
-from omlt_dca.importers.tracing.tensor import Tensor
 
 LOGITS = ":logits"
 
 
+class Calls(NamedTuple):
+    """Keras's nodes in running order, each one call of a layer, between its symbolic tensors."""
+
+    inputs: list[Any]
+    nodes: list[Any]
+    outputs: list[Any]
+
+
 def cut(model: Any, names: Sequence[str] | None) -> Any:
     """A functional model with the same weights, from flat inputs to the named layers."""
-    graph = _functional(model)
+    graph = _functional(_with_graph(model))
     if names is not None and not names:
         raise ValueError("outputs is empty. Name at least one layer")
     tensors = graph.outputs if names is None else [_named(graph, name) for name in names]
@@ -21,16 +26,66 @@ def cut(model: Any, names: Sequence[str] | None) -> Any:
     return require("keras", "keras").Model(inputs, tensors)
 
 
-def run(model: Any, inputs: Sequence[Tensor]) -> list[Tensor]:
-    """The model's flat outputs, on symbolic tensors."""
-    tree, graph = require("keras", "keras").tree, _functional(model)
-    values = {id(tensor): value for tensor, value in zip(graph.inputs, inputs, strict=True)}
-    for node in _nodes(graph):
-        args, kwargs = node.arguments.fill_in(values)
-        with refusing(f"layer '{node.operation.name}' ({type(node.operation).__name__})"):
-            results = tree.flatten(_applied(node.operation, args, dict(kwargs)))
-        values.update(zip(map(id, node.outputs), results, strict=True))
-    return [values[id(tensor)] for tensor in graph.outputs]
+def _with_graph(model: Any) -> Any:
+    """`model`, or for a subclassed one, a functional model that calls it."""
+    keras = require("keras", "keras")
+    if has_graph(model):
+        return model
+    shape = (model.get_build_config() or {}).get("input_shape")
+    if not shape or not all(isinstance(length, int) for length in shape[1:]):
+        raise ValueError(
+            "its input shapes are not known. Pass keras.Model(inputs, model(inputs)), where "
+            "inputs come from keras.Input"
+        )
+    x = keras.Input(shape[1:], dtype=model.input_dtype)
+    try:
+        return keras.Model(x, model(x))
+    except Exception as error:  # the user's code may raise anything
+        raise ValueError(f"it does not run on a keras.Input ({str(error)[:200]})") from None
+
+
+def has_graph(operation: Any) -> bool:
+    """Whether it is a sequential or functional model."""
+    sequential = isinstance(operation, require("keras", "keras").Sequential)
+    return sequential or hasattr(operation, "_nodes_by_depth")
+
+
+def of_model(model: Any) -> Calls:
+    graph = _functional(model)
+    return Calls(graph.inputs, _nodes(graph), graph.outputs)
+
+
+def between(inputs: Sequence[Any], outputs: list[Any]) -> Calls:
+    """The calls that make `outputs` from `inputs`."""
+    known, nodes = set(map(id, inputs)), {}
+    stack = [(node, False) for node in _makers(outputs, known)]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            nodes[id(node)] = node
+        elif id(node) not in nodes:
+            makers = _makers(node.input_tensors, known)
+            stack += [(node, True), *((maker, False) for maker in makers)]
+    if any(node.is_input for node in nodes.values()):
+        raise ValueError("its code reads a tensor that is no argument. Pass that as an input")
+    return Calls(list(inputs), list(nodes.values()), outputs)
+
+
+def forget(calls: Calls) -> None:
+    """Take our own calls off the layers' records, so that the user's model stays as it was."""
+    for node in calls.nodes:
+        node.operation._inbound_nodes.remove(node)
+
+
+def masks(node: Any) -> list[Any]:
+    """The masks that Keras attaches to the inputs of a call."""
+    attached = (getattr(tensor, "_keras_mask", None) for tensor in node.input_tensors)
+    return [mask for mask in attached if mask is not None]
+
+
+def _makers(tensors: Sequence[Any], known: set[int]) -> list[Any]:
+    histories = (getattr(t, "_keras_history", None) for t in tensors if id(t) not in known)
+    return [h.operation._inbound_nodes[h.node_index] for h in histories if h and h.operation]
 
 
 def compute_types(model: Any) -> set[str]:
@@ -42,8 +97,6 @@ def _functional(model: Any) -> Any:
     graph = model._functional if sequential else model
     if sequential and graph is None:
         raise ValueError("it has no input shape yet. Start it with keras.Input, or build it")
-    if not hasattr(graph, "_nodes_by_depth"):
-        raise ValueError("it is a subclassed model, whose graph is hidden. Export it to ONNX")
     return graph
 
 
@@ -70,22 +123,3 @@ def _named(graph: Any, name: str) -> Any:
     logits = twin(*node.input_tensors)
     twin.set_weights(layer.get_weights())
     return logits
-
-
-def _applied(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-    keras = require("keras", "keras")
-    if kwargs.pop("training", None):
-        raise ValueError("it is called with training=True. Build the model without that")
-    if isinstance(operation, keras.Model):
-        return run(operation, keras.tree.flatten(args[0]))
-    kind = type(operation)
-    rules = LAYERS if isinstance(operation, keras.Layer) else OPERATIONS
-    # A subclass may compute anything, whatever it is called.
-    rule = rules.get(kind.__name__) if kind.__module__.startswith("keras.") else None
-    masked = any(value is not None for value in keras.tree.flatten(kwargs))
-    if rule is None or masked or getattr(operation, "quantization_mode", None):
-        raise ValueError(
-            "this layer, or its mask or quantisation, is not supported. Pass outputs= an earlier "
-            "layer, use the layers in docs/networks.md, or export the model to ONNX"
-        )
-    return rule(operation, *args)

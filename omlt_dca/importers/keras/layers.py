@@ -1,7 +1,10 @@
-"""One small rule for each Keras layer: ``rule(layer, inputs)``, in inference mode."""
+"""One small rule for each Keras layer: ``rule(layer, inputs)``, in inference mode.
+
+A rule leaves the layer's own activation to the interpreter.
+"""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from operator import add, mul
 from typing import Any
 
@@ -9,24 +12,15 @@ import numpy as np
 
 from omlt_dca._support import require
 from omlt_dca.importers.keras import images as keras_images
-from omlt_dca.importers.keras.activations import activated
+from omlt_dca.importers.keras.activations import general_relu
+from omlt_dca.importers.keras.masks import mask_values
 from omlt_dca.importers.tracing import linear, piecewise, smooth
-from omlt_dca.importers.tracing.layout import concatenated, transposed
-from omlt_dca.importers.tracing.tensor import Tensor, exact, finite
+from omlt_dca.importers.tracing.categories import lookup, one_hot, to_integer
+from omlt_dca.importers.tracing.layout import concatenated, rearranged, transposed
+from omlt_dca.importers.tracing.tensor import Tensor, finite
 from omlt_dca.network.graph import Array
 
 Rule = Callable[..., Tensor]
-
-
-def _then_activation(rule: Rule) -> Rule:
-    def whole(layer: Any, x: Tensor) -> Tensor:
-        y, function = rule(layer, x), layer.activation
-        kind = type(function)
-        if kind.__name__ in LAYERS and kind.__module__.startswith("keras."):
-            return LAYERS[kind.__name__](function, y)
-        return activated(function, y)
-
-    return whole
 
 
 def _dense(layer: Any, x: Tensor) -> Tensor:
@@ -34,11 +28,48 @@ def _dense(layer: Any, x: Tensor) -> Tensor:
     return y + finite(layer.bias) if layer.use_bias else y
 
 
-def _relu(layer: Any, x: Tensor) -> Tensor:
-    if layer.threshold:
-        raise ValueError("a threshold makes it jump, and steps are not supported. Leave it at 0")
-    y = piecewise.leaky_relu(x, layer.negative_slope)
-    return y if layer.max_value is None else y - piecewise.relu(x - layer.max_value)
+def _einsum_dense(layer: Any, x: Tensor) -> Tensor:
+    y = linear.einsum(layer.equation, [x, finite(layer.kernel)])
+    return y if layer.bias is None else y + finite(layer.bias)
+
+
+def _tokens(x: Tensor) -> Tensor:
+    if not to_integer(x):
+        raise ValueError("it rounds a computed value, which is a step. Feed it an input directly")
+    return x
+
+
+def _category_encoding(layer: Any, x: Tensor) -> Tensor:
+    codes = one_hot(_tokens(x), range(layer.num_tokens))
+    if layer.output_mode == "one_hot":
+        return codes.reshape(layer.compute_output_shape(x.shape))
+    counts = linear.total(codes, [-2]).reshape((*x.shape[:-1], -1))
+    plain = layer.output_mode == "count" or x.shape[-1] == 1
+    return counts if plain else piecewise.minimum([counts, np.ones(())])
+
+
+def _dot(layer: Any, operands: list[Tensor]) -> Tensor:
+    """Each operand's other axes follow the batch axis in the result."""
+    pairs = list(zip(operands, np.broadcast_to(layer.axes, 2).tolist(), strict=True))
+    if layer.normalize:
+        pairs = [(smooth.normalized(x, [axis], 2, _epsilon()), axis) for x, axis in pairs]
+    a, b = (rearranged(x, partial(np.moveaxis, source=axis, destination=-1)) for x, axis in pairs)
+    rows = [x.reshape((x.shape[0], -1, x.shape[-1])) for x in (a, b)]
+    shape = (*a.shape[1:-1], *b.shape[1:-1]) or (1,)
+    return linear.einsum("bik,bjk->bij", rows).reshape((a.shape[0], *shape))
+
+
+def _masked_mean(layer: Any, x: Tensor, mask: Any = None) -> Tensor:
+    mean = keras_images.LAYERS["GlobalAveragePooling1D"]
+    if mask is None:
+        return mean(layer, x)
+    steps, first = x.builder.lift(mask_values(mask)), layer.data_format == "channels_first"
+    weights = rearranged(steps, lambda array: np.expand_dims(array, 1 if first else 2))
+    return mean(layer, x * weights) / mean(layer, weights)
+
+
+def _epsilon() -> float:
+    return float(require("keras", "keras").config.epsilon())
 
 
 def _axes(layer: Any) -> list[int]:
@@ -57,20 +88,33 @@ def _rescaled(layer: Any, unit: Tensor) -> Tensor:
     return unit * _along(layer.gamma, layer, unit, 1.0) + _along(layer.beta, layer, unit)
 
 
-def _batch_normalization(layer: Any, x: Tensor) -> Tensor:
+def _batch_normalization(layer: Any, x: Tensor, mask: Any = None) -> Tensor:
+    """A mask counts only in training."""
     deviation = np.sqrt(_along(layer.moving_variance, layer, x) + layer.epsilon)
     return _rescaled(layer, (x - _along(layer.moving_mean, layer, x)) / deviation)
 
 
 def _layer_normalization(layer: Any, x: Tensor) -> Tensor:
     if layer.rms_scaling:
-        raise ValueError("rms_scaling is not supported. Leave it off, or export the model to ONNX")
+        deviation = (smooth.variance(x, _axes(layer)) + layer.epsilon).activate("sqrt")
+        return _rescaled(layer, x / deviation)
     return _rescaled(layer, smooth.standardized(x, _axes(layer), layer.epsilon))
 
 
+def _rms_normalization(layer: Any, x: Tensor) -> Tensor:
+    unit = smooth.unit_mean_square(x, _axes(layer), layer.epsilon)
+    return unit * _along(layer.scale, layer, x)
+
+
+def _group_normalization(layer: Any, x: Tensor) -> Tensor:
+    channels = rearranged(x, lambda array: np.moveaxis(array, layer.axis, 1))
+    unit = smooth.standardized(channels.reshape((x.shape[0], layer.groups, -1)), [2], layer.epsilon)
+    unit = rearranged(unit.reshape(channels.shape), lambda array: np.moveaxis(array, 1, layer.axis))
+    return _rescaled(layer, unit)
+
+
 def _normalization(layer: Any, x: Tensor) -> Tensor:
-    smallest = require("keras", "keras").config.epsilon()
-    mean, deviation = finite(layer.mean), np.maximum(np.sqrt(finite(layer.variance)), smallest)
+    mean, deviation = finite(layer.mean), np.maximum(np.sqrt(finite(layer.variance)), _epsilon())
     return x * deviation + mean if layer.invert else (x - mean) / deviation
 
 
@@ -99,14 +143,25 @@ def _unchanged(layer: Any, x: Tensor) -> Tensor:
 _IDLE_IN_INFERENCE = (
     *("Identity", "ActivityRegularization", "Dropout", "AlphaDropout"),
     *("GaussianDropout", "GaussianNoise", *(f"SpatialDropout{rank}D" for rank in (1, 2, 3))),
+    *(f"Random{kind}" for kind in ("Brightness", "Contrast", "Flip", "Rotation", "Translation")),
+    "RandomZoom",
+)
+# No export could help with these layers and operations.
+STEPS = (
+    *("Masking", "Discretization", "Hashing", "HardShrink", "Threshold", "Sign", "Round", "Floor"),
+    *("Ceil", "Argmax", "Argmin", "Any", "Greater", "GreaterEqual", "Less", "LessEqual", "Equal"),
 )
 
 LAYERS: dict[str, Rule] = {
-    "Dense": _then_activation(_dense),
-    "Activation": _then_activation(_unchanged),
-    **{name: _then_activation(rule) for name, rule in keras_images.CONVOLUTIONS.items()},
+    "Dense": _dense,
+    "EinsumDense": _einsum_dense,
+    "Embedding": lambda layer, x: lookup(_tokens(x), finite(layer.embeddings)),
+    "CategoryEncoding": _category_encoding,
+    "Activation": _unchanged,
+    **keras_images.CONVOLUTIONS,
     **keras_images.LAYERS,
-    "ReLU": _relu,
+    "GlobalAveragePooling1D": _masked_mean,
+    "ReLU": general_relu,
     "LeakyReLU": lambda layer, x: piecewise.leaky_relu(x, layer.negative_slope),
     "PReLU": lambda layer, x: piecewise.leaky_relu(x, layer.alpha),
     "ELU": lambda layer, x: smooth.elu(x, layer.alpha),
@@ -114,12 +169,16 @@ LAYERS: dict[str, Rule] = {
     "Normalization": _normalization,
     "BatchNormalization": _batch_normalization,
     "LayerNormalization": _layer_normalization,
+    "RMSNormalization": _rms_normalization,
+    "GroupNormalization": _group_normalization,
+    "UnitNormalization": lambda layer, x: smooth.normalized(x, _axes(layer), 2, 1e-12),
     "Rescaling": lambda layer, x: x * finite(layer.scale) + layer.offset,
     "Flatten": _flatten,
     "Reshape": lambda layer, x: x.reshape((x.shape[0], *layer.target_shape)),
     "Permute": lambda layer, x: transposed(x, [0, *layer.dims]),
     "RepeatVector": lambda layer, x: x.take(x.positions()[:, None].repeat(layer.n, axis=1)),
     "Concatenate": lambda layer, operands: concatenated(operands, layer.axis),
+    "Dot": _dot,
     "Add": _merging(lambda operands: reduce(add, operands)),
     "Subtract": _merging(lambda operands: operands[0] - operands[1]),
     "Average": _merging(lambda operands: reduce(add, operands) / len(operands)),
@@ -127,24 +186,4 @@ LAYERS: dict[str, Rule] = {
     "Maximum": _merging(piecewise.maximum),
     "Minimum": _merging(piecewise.minimum),
     **dict.fromkeys(_IDLE_IN_INFERENCE, _unchanged),
-}
-
-# What Python's operators and the commonest of keras.ops leave in a functional model.
-OPERATIONS: dict[str, Rule] = {
-    "Add": lambda op, a, b: exact(a) + exact(b),
-    "Subtract": lambda op, a, b: exact(a) - exact(b),
-    "Multiply": lambda op, a, b: exact(a) * exact(b),
-    "Divide": lambda op, a, b: exact(a) / exact(b),
-    "TrueDivide": lambda op, a, b: exact(a) / exact(b),
-    "Matmul": lambda op, a, b: linear.matmul(exact(a), exact(b)),
-    "Maximum": lambda op, a, b: piecewise.maximum([a, b]),
-    "Minimum": lambda op, a, b: piecewise.minimum([a, b]),
-    "Negative": lambda op, x: -x,
-    "Absolute": lambda op, x: piecewise.absolute(x),
-    "Abs": lambda op, x: piecewise.absolute(x),
-    "Relu": lambda op, x: piecewise.relu(x),
-    "ReLU": _relu,
-    "Clip": lambda op, x: piecewise.clip(x, op.x_min, op.x_max),
-    "Concatenate": lambda op, operands: concatenated([*map(exact, operands)], op.axis),
-    "GetItem": lambda op, x, key: x.take(x.positions()[key]),
 }

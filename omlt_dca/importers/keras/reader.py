@@ -13,6 +13,7 @@ from omlt_dca.importers.assembly import assemble, refusing
 from omlt_dca.importers.definition import LoadedNetwork
 from omlt_dca.importers.interface import Port, read_box, unflattened
 from omlt_dca.importers.keras import graph as keras_graph
+from omlt_dca.importers.keras import interpreter
 from omlt_dca.importers.model_file import first_bytes
 from omlt_dca.importers.tracing.limits import check_elements, check_weights
 from omlt_dca.importers.tracing.tensor import Builder
@@ -30,13 +31,21 @@ def load_keras(
     scaling_object: Any = None,
     outputs: str | Sequence[str] | None = None,
 ) -> LoadedNetwork:
-    """Read a sequential or functional Keras model, and check the result against Keras.
+    """Read a Keras model, and check the result against Keras.
 
     Args:
         source: A live model, or the path of a ``.keras`` or ``.h5`` file, opened in safe mode.
         lower, upper, input_bounds, scaling_object: As for ``load_onnx``.
         outputs: Names of the layers to expose; by default the model's outputs. ``"name:logits"``
             is that layer's value before its own activation.
+
+    Returns:
+        A network for ``ComplementarityReluFormulation`` or for any of OMLT's formulations.
+
+    Raises:
+        ImportError: The ``keras`` extra is not installed.
+        ValueError: The model or the bounds cannot be used. The message names the layer.
+        OSError: The file is missing.
     """
     is_path = isinstance(source, str | os.PathLike)
     with refusing(f"Cannot load {os.fspath(source) if is_path else 'the Keras model'}"):
@@ -48,8 +57,10 @@ def load_keras(
         inputs = [_port(tensor) for tensor in model.inputs]
         box = read_box(inputs, lower, upper, input_bounds)
         builder = Builder([port.shape for port in inputs])
+        whole = np.repeat([t.dtype not in ROUNDOFF for t in model.inputs], [p.size for p in inputs])
+        builder.steps.integer.update(np.flatnonzero(whole).tolist())
         with np.errstate(all="ignore"):  # weights that overflow are refused where they arise
-            values = keras_graph.run(model, builder.inputs)
+            values = interpreter.run(model, builder.inputs)
         ports = [Port(t.name, value.shape) for t, value in zip(model.outputs, values, strict=True)]
         oracle = _KerasOracle(model, inputs)
         return assemble(builder.finish(values), inputs, ports, box, scaling_object, oracle)
@@ -66,14 +77,14 @@ def _opened(path: Path) -> Any:
         reason = " ".join(str(error).split()).partition(". ")[0][:200]
         raise ValueError(
             f"it is damaged, or holds custom code that Keras's safe mode will not run ({reason}). "
-            "Save it again with built-in layers only, or export it to ONNX"
+            "If you trust it, open it with keras.saving.load_model, and pass the model"
         ) from None
 
 
 def _port(tensor: Any) -> Port:
     what = f"input '{tensor.name}'"
-    if tensor.dtype not in ROUNDOFF:
-        raise ValueError(f"{what} is {tensor.dtype}. Build the model with float inputs")
+    if tensor.dtype not in (*ROUNDOFF, "int32", "int64"):
+        raise ValueError(f"{what} is {tensor.dtype}. Build the model with floats, int32 or int64")
     if None in tensor.shape[1:]:
         raise ValueError(f"{what} has the shape {tensor.shape}. Fix every axis but the batch")
     shape = tuple(length or 1 for length in tensor.shape)
@@ -94,7 +105,7 @@ class _KerasOracle(Oracle):
 
     def _feed(self, point: Array) -> list[Array]:
         pairs = zip(unflattened(point, self._ports), self._model.inputs, strict=True)
-        return [piece.astype(tensor.dtype) for piece, tensor in pairs]
+        return [(x if t.dtype in ROUNDOFF else x.round()).astype(t.dtype) for x, t in pairs]
 
     def _outputs(self, feed: list[Array]) -> list[Array]:
         keras = require("keras", "keras")

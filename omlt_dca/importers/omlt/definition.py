@@ -1,5 +1,6 @@
 """Read a NetworkDefinition that OMLT's readers or a user built."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,13 @@ from omlt_dca.importers.tracing import linear, windows
 from omlt_dca.importers.tracing.tensor import Builder, Tensor, finite
 
 ACTIVATIONS = ("linear", "relu", "sigmoid", "tanh", "softplus")
+# Keras comes first, because with PyTorch as its back end a Keras model is a torch module too.
+_LOADERS = {
+    "keras": "load_keras(model",
+    "torch": "load_torch(module, example_input",
+    "sklearn": "load_sklearn(estimator",
+    "onnx": "load_onnx(model",
+}
 
 
 def as_loaded(definition: NetworkDefinition) -> LoadedNetwork:
@@ -22,7 +30,7 @@ def as_loaded(definition: NetworkDefinition) -> LoadedNetwork:
     if not isinstance(definition, NetworkDefinition):
         raise TypeError(
             f"Expected a network, and got a {type(definition).__name__}. "
-            "Pass the result of load_onnx or load_keras, or an OMLT NetworkDefinition."
+            f"Pass the result of {_loader_for(definition)}."
         )
     with refusing("Cannot use this NetworkDefinition"):
         first = _only(list(definition.input_layers), "input")
@@ -39,6 +47,17 @@ def as_loaded(definition: NetworkDefinition) -> LoadedNetwork:
         bounds = _bounds(definition.scaled_input_bounds, keys)
         network = builder.finish([tensor])
     return LoadedNetwork(network, keys, _keys(last), definition.scaling_object, bounds)
+
+
+def _loader_for(model: Any) -> str:
+    """Judged by its classes' packages, so that none of them need be imported."""
+    packages = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
+    if isinstance(model, str | os.PathLike):
+        packages = {"keras" if os.fspath(model).endswith((".keras", ".h5", ".hdf5")) else "onnx"}
+    for package, call in _LOADERS.items():
+        if package in packages:
+            return f"omlt_dca.{call}, lower=..., upper=...)"
+    return "load_onnx, load_keras, load_torch or load_sklearn, or an OMLT NetworkDefinition"
 
 
 def _only(layers: list[Any], kind: str) -> Any:

@@ -22,6 +22,15 @@ def mean(tensor: Tensor, axes: Sequence[int]) -> Tensor:
     return tensor.combine(members, np.full(1, 1 / members.shape[-1]))
 
 
+def cumulative_sum(x: Tensor, axis: int, exclusive: bool = False, reverse: bool = False) -> Tensor:
+    length = x.shape[axis]
+    check_weights([x.size, length])
+    weights = np.tri(length, k=-int(exclusive))
+    members = np.moveaxis(x.positions(), axis, -1)[..., None, :]
+    sums = x.combine(members, weights.T if reverse else weights)
+    return rearranged(sums, lambda array: np.moveaxis(array, -1, axis))
+
+
 def matmul(left: Value, right: Value) -> Value:
     """As `numpy.matmul`."""
     if not (left.ndim and right.ndim) or left.shape[-1] != right.shape[-min(2, right.ndim)]:

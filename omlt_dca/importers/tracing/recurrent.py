@@ -7,11 +7,12 @@ The solver's time goes with the number of layers, so gates share a layer whereve
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
 from omlt_dca.importers.tracing import linear
-from omlt_dca.importers.tracing.layout import concatenated
+from omlt_dca.importers.tracing.layout import concatenated, rearranged
 from omlt_dca.importers.tracing.limits import check_steps
 from omlt_dca.importers.tracing.tensor import Tensor, Value
 from omlt_dca.network.graph import Array
@@ -49,7 +50,7 @@ class Gates:
         return self.of_input(x, first, last) + self.of_state(h, first, last)
 
     def columns(self, first: int, last: int) -> slice:
-        units = len(self.recurrent_kernel)
+        units = self.recurrent_kernel.shape[-2]
         return slice(first * units, (last + 1) * units)
 
 
@@ -132,20 +133,21 @@ class LstmCell:
 
 
 def unrolled(
-    cell: Cell, x: Tensor, states: Sequence[Value], backwards: bool, mask: Array | None = None
+    cell: Cell, x: Tensor, states: Sequence[Value], backwards: bool, mask: Value = None
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The output after each step of x (steps, batch, features), in x's order, and the last states.
 
-    Where `mask` (steps, batch) is false, the step is skipped: the states stay as they were.
+    Where `mask` (steps, batch) is 0 and not 1, the step is skipped: the states stay as they were.
     """
     check_steps(x.shape[0])
     current, outputs = [x.builder.lift(state) for state in states], []
     positions, direction = x.positions(), -1 if backwards else 1
     for step in range(len(positions))[::direction]:
         following = cell(x.take(positions[step]), current)
-        if mask is not None and not mask[step].all():
-            taken = mask[step, :, None]
-            following = [a * taken + b * ~taken for a, b in zip(following, current, strict=True)]
+        if mask is not None:
+            taken = rearranged(mask, itemgetter((step, slice(None), *[None] * (x.ndim - 2))))
+            pairs = zip(following, current, strict=True)
+            following = [old + (new - old) * taken for new, old in pairs]
         current = following
         outputs.append(current[0])
     return outputs[::direction], current

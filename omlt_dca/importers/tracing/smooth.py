@@ -97,6 +97,11 @@ def unit_mean_square(x: Tensor, axes: Sequence[int], epsilon: float) -> Tensor:
     return x / (linear.mean(x * x, axes) + epsilon).activate("sqrt")
 
 
+def variance(x: Tensor, axes: Sequence[int]) -> Tensor:
+    centred = x - linear.mean(x, axes)
+    return linear.mean(centred * centred, axes)
+
+
 def standardized(x: Tensor, axes: Sequence[int], epsilon: float) -> Tensor:
     return unit_mean_square(x - linear.mean(x, axes), axes, epsilon)
 

@@ -10,8 +10,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from omlt_dca.importers.onnx.operators.rule import Node, Rule, Rules, integers
 from omlt_dca.importers.tracing import linear
-from omlt_dca.importers.tracing.layout import rearranged, transposed
-from omlt_dca.importers.tracing.limits import check_weights
+from omlt_dca.importers.tracing.layout import transposed
 from omlt_dca.importers.tracing.masks import as_finite
 from omlt_dca.importers.tracing.tensor import Tensor, Value, exact, finite
 
@@ -65,12 +64,7 @@ def gemm(node: Node, a: Value, b: Value, c: Value = None) -> Tensor:
 @rules("CumSum")
 def cumulative_sum(node: Node, x: Tensor, given: Value) -> Tensor:
     (axis,) = integers(given)
-    length = x.shape[axis]
-    check_weights([x.size, length])
-    weights = np.tri(length, k=-node.get("exclusive", 0))
-    members = np.moveaxis(x.positions(), axis, -1)[..., None, :]
-    sums = x.combine(members, weights.T if node.get("reverse") else weights)
-    return rearranged(sums, lambda array: np.moveaxis(array, -1, axis))
+    return linear.cumulative_sum(x, axis, node.get("exclusive", 0), node.get("reverse", 0))
 
 
 @rules("BatchNormalization")

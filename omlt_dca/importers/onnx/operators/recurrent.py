@@ -152,13 +152,14 @@ def _outputs(
             "proj_size. Export the cell's steps one by one"
         )
     mask = None if lengths is None else np.arange(steps)[:, None] < constant(lengths)
+    mask = None if mask is None or mask.all() else mask
     runs = []
     for k, (cell, backwards) in enumerate(zip(cells, _directions(node), strict=True)):
         states = [np.zeros((batch, units)) if v is None else _row(v, k) for v in initial]
         runs.append(recurrent.unrolled(cell, x, states, backwards, mask))
     sequence = stacked([h for step in zip(*(run[0] for run in runs), strict=True) for h in step], 0)
     sequence = sequence.reshape((steps, len(cells), batch, units))
-    sequence = sequence if mask is None or mask.all() else sequence * mask[:, None, :, None]
+    sequence = sequence if mask is None else sequence * mask[:, None, :, None]
     last = [stacked(state, batch_first) for state in zip(*(run[1] for run in runs), strict=True)]
     return [transposed(sequence, [2, 0, 1, 3]) if batch_first else sequence, *last]
 

@@ -1,0 +1,1 @@
+"""Read PyTorch modules. Nothing here imports PyTorch until it is called."""
