@@ -13,9 +13,10 @@ from omlt_dca.engine.local.host_rows import reject_contradictions
 from omlt_dca.engine.local.paper import solve_as_published
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.problem.penalties import bound_absolute_values, lift_residuals
 from omlt_dca.engine.problem.presolve import presolve
 from omlt_dca.engine.problem.problem import Problem, prepare
-from omlt_dca.engine.problem.rescaling import better_scale, lift_residuals
+from omlt_dca.engine.problem.rescaling import better_scale
 from omlt_dca.engine.problem.scaling import ScaleHint
 from omlt_dca.engine.problem.settings import SCALING
 from omlt_dca.engine.problem.verification import Verifier
@@ -42,18 +43,21 @@ class Attempt:
         self, model: Model, start: Array, options: Options, hint: ScaleHint, may_abort: bool
     ) -> None:
         self.model, self.options, self.hint, self.may_abort = model, options, hint, may_abort
-        presolved = presolve(lift_residuals(model, hint.lifted), hint.cutoff)
+        bounded, shares = model, None
+        if hint.reach is not None:
+            bounded, shares = bound_absolute_values(model, np.flatnonzero(np.isfinite(hint.reach)))
+        presolved = presolve(lift_residuals(bounded, hint.lifted), hint.cutoff)
         if len(hint.lifted):
             start = np.r_[start, model.residuals(model.columns(start))[hint.lifted]]
         paper = options.method == "paper"
         problem = prepare(presolved, start, hint, every_neuron=paper)
         self.problem = replace(problem, subsolver=options.subsolver)
         self.start = self.problem.units.scaled(start)
-        self.verifier = Verifier(model, presolved, self.problem)
+        self.verifier = Verifier(model, presolved, self.problem, shares)
         self.pool = IncumbentPool(self.verifier)
         self.stop = Stop(Reason.FINISHED)
         self.events: list[Event] = []
-        self._judged: tuple[Answer | None, ScaleHint | None] = None, None
+        self._judged: tuple[Answer | None, ScaleHint | None] | None = None
 
     def run(self, context: Context) -> None:
         try:
@@ -81,9 +85,13 @@ class Attempt:
         """Whether it has shown that the model itself is infeasible or unbounded."""
         if self.stop.reason is Reason.UNBOUNDED:
             return not self.problem.relaxed
-        # Units that were narrowed around some point are unfit for a claim about all the others.
-        trusted = self.hint.reach is None and self.pool.best is None
-        return self.stop.reason is Reason.INFEASIBLE and trusted
+        if self.stop.reason is not Reason.INFEASIBLE or self.pool.best:
+            return False
+        if self.hint.reach is None:
+            return True
+        # Units that were narrowed around one point may hide a variable from the solvers.
+        entries = self.problem.model.rows.matrix[:, np.flatnonzero(np.isfinite(self.hint.reach))]
+        return np.isinf(self.hint.cutoff) and bool((abs(entries.data) * SCALING.horizon > 1).all())
 
     @property
     def objective(self) -> float:
@@ -93,28 +101,28 @@ class Attempt:
         return self.pool.best.objective if self.pool.best else np.inf
 
     @property
+    def point(self) -> Array | None:
+        """Where the next attempt should start."""
+        return judged.z if (judged := self._evidence()) else None
+
+    @property
     def out_of_range(self) -> bool:
         """Whether bounds that were taken for far have turned out to matter."""
-        if self.hint.wide or not (self.problem.relaxed or self.problem.narrowed):
-            return False
         judged = self._evidence()
-        far = judged is not None and abs(judged.candidate.z).max(initial=0) > SCALING.horizon / 2
-        return far or self.stop.reason is Reason.UNBOUNDED
+        if (
+            judged
+            and judged is not self.pool.best
+            and _largest(judged.candidate.z) > SCALING.horizon
+        ):
+            return self.problem.relaxed
+        return self.problem.relaxed and self.stop.reason is Reason.UNBOUNDED
 
     def rescaled(self) -> ScaleHint | None:
         """The hint for another attempt, if the units are wrong where the search has led."""
-        model, problem, judged = self.model, self.problem, self._evidence()
-        if judged is None:
-            origin = problem.clip(problem.units.scaled(np.zeros(len(self.start))))
-            hint = better_scale(model, problem, self.hint, origin, failed=True)
-            return hint and replace(hint, cost_unit=self.hint.cost_unit, lifted=self.hint.lifted)
-        if judged is not self._judged[0]:
-            failed = judged is not self.pool.best
-            hint = better_scale(model, problem, self.hint, judged.candidate.z, failed=failed)
-            self._judged = judged, hint
-        if (hint := self._judged[1]) and self.pool.best:
-            return replace(hint, cutoff=self.pool.best.objective + SCALING.cutoff * hint.cost_unit)
-        return hint
+        judged = self._evidence()
+        if self._judged is None or self._judged[0] is not judged:
+            self._judged = judged, self._judge(judged)
+        return self._judged[1]
 
     def answers(self) -> list[Answer]:
         """The best point, then the other minima. In wrong units a certificate means nothing."""
@@ -138,9 +146,23 @@ class Attempt:
 
     def _sound(self) -> bool:
         best = self.pool.best
-        if best is self._evidence():
-            return best is None or self.rescaled() is None
-        return not (best and better_scale(self.model, self.problem, self.hint, best.candidate.z))
+        return best is None or not (
+            self.rescaled() if best is self._evidence() else self._judge(best)
+        )
+
+    def _judge(self, answer: Answer | None) -> ScaleHint | None:
+        model, problem, old = self.model, self.problem, self.hint
+        if answer is None:  # with no point to go by, 0 can still expose a variable's wide bounds
+            origin = problem.clip(problem.units.scaled(np.zeros(len(self.start))))
+            hint = better_scale(model, problem, old, origin, failed=True)
+            return hint and replace(hint, cost_unit=old.cost_unit, lifted=old.lifted)
+        # A huge multiplier means that a row's unit is out of proportion to the cost's.
+        failed = _largest(answer.candidate.multipliers) > SCALING.other_scale
+        failed |= answer is not self.pool.best
+        hint = better_scale(model, problem, old, answer.candidate.z, failed=failed)
+        if hint is None or self.pool.best is None:
+            return hint
+        return replace(hint, cutoff=self.pool.best.objective + SCALING.cutoff * hint.cost_unit)
 
     def _evidence(self) -> Answer | None:
         """The best point, or a clearly better one that failed the check in the user's units."""
@@ -148,6 +170,10 @@ class Attempt:
         if rejected and rejected.candidate.cost < self.pool.cost - tolerances.RESIDUAL:
             return rejected
         return best
+
+
+def _largest(values: Array | None) -> float:
+    return 0.0 if values is None else float(abs(values).max(initial=0))
 
 
 def _run_stages(

@@ -18,7 +18,7 @@ from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.monotone import MonotoneReduction, without_monotone_ends
 from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.engine.problem.scaling import ScaleHint
+from omlt_dca.engine.problem.scaling import ScaleHint, Width
 from omlt_dca.engine.problem.settings import SCALING
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import Candidate, EventLog, Progress, StartsTried, Step
@@ -30,7 +30,7 @@ from omlt_dca.network.graph import Array
 
 StepCallback = Callable[[Problem, Step], bool]
 
-_WIDE = ScaleHint(wide=True)
+_WIDER = ScaleHint(Width.INPUTS), ScaleHint(Width.ALL)
 _FROM_OUTSIDE = Reason.CALLBACK, Reason.ITERATION_LIMIT, Reason.INTERRUPTED
 
 
@@ -65,8 +65,8 @@ def solve(
     with single_threaded():
         while hint and len(attempts) < SCALING.attempts:
             # A proof in the wide attempt's units would be wasted unless its search wins.
-            own = replace(options, rel_gap=None) if hint is _WIDE else options
-            may_abort = hint is not _WIDE and len(attempts) + 1 < SCALING.attempts
+            own = replace(options, rel_gap=None) if hint in _WIDER else options
+            may_abort = hint not in _WIDER and len(attempts) + 1 < SCALING.attempts
             with context.log.phase("prepare"):
                 attempts.append(last := Attempt(model, start, own, hint, may_abort))
             _run(last, context, count_step)
@@ -75,7 +75,7 @@ def solve(
                 break
             if hint := _next_hint(attempts, best, options):
                 context.log.record(Progress("Solving again in other units"))
-                start = best.pool.best.z if best.pool.best else start
+                start = best.point if best.point is not None else start
         return _result(attempts, best, context)
 
 
@@ -125,7 +125,7 @@ def _best(attempts: list[Attempt]) -> Attempt:
     for new in attempts[1:]:
         unit = new.problem.units.cost
         margin = tolerances.CONTRADICTION * unit
-        if new.hint is _WIDE and not best.out_of_range:
+        if new.hint in _WIDER and not best.out_of_range:
             margin = -tolerances.RESIDUAL * best.problem.units.cost - ROUNDING * unit
         if new.objective <= best.objective + margin:
             best = new
@@ -133,19 +133,20 @@ def _best(attempts: list[Attempt]) -> Attempt:
 
 
 def _next_hint(attempts: list[Attempt], best: Attempt, options: Options) -> ScaleHint | None:
-    last, problem = attempts[-1], best.problem
+    last, problem, found = attempts[-1], best.problem, best.pool.best is not None
     if best.verdict:
         return None
-    may_widen = not any(attempt.hint.wide for attempt in attempts)
-    if may_widen and last.out_of_range:
-        return _WIDE
-    if last is best and (hint := best.rescaled()):
+    width = max(attempt.hint.width for attempt in attempts)
+    widen_inputs = width is Width.NEAR and problem.narrowed
+    wider = _WIDER[0] if widen_inputs else _WIDER[1] if width < Width.ALL else None
+    if wider and last.out_of_range:
+        return wider
+    tried = any(attempt.hint is best.rescaled() for attempt in attempts)
+    if not tried and (hint := best.rescaled()):
         return hint
-    if best.pool.best is None:
-        return _WIDE if may_widen and (problem.narrowed or problem.relaxed) else None
-    if may_widen and problem.narrowed and problem.has_cost and not best.proof()[1]:
-        return _WIDE
-    return ScaleHint(wide=True) if last is best and best.options != options else None
+    if (widen_inputs and problem.has_cost) or (not found and (widen_inputs or problem.relaxed)):
+        return wider
+    return replace(best.hint) if last is best and best.options != options else None
 
 
 def _result(attempts: list[Attempt], best: Attempt, context: Context) -> Result:

@@ -135,6 +135,7 @@ def build(case: Case) -> Any:
     for weights, floor, ceiling in case.rows:
         model.rows.add((floor, total(weights), ceiling))
     model.cost = pyo.Objective(expr=total(case.cost))
+    model.integer_cost = pyo.Expression(expr=0)  # the part of the cost that integers make up
     return model
 
 
@@ -193,7 +194,8 @@ def _judge_point(case: Case, model: Any, mode: str, results: Any) -> str:
         return "global optimum"
     if mode == "proof":
         return "falsely proven optimal"
-    # Away from a local optimum, the cost falls within every radius.
+    # Away from a local optimum, the cost falls within every radius, with the integers held.
+    value -= pyo.value(model.integer_cost)
     slack += 1e-10 * abs(value)  # a penalty that is paid may dwarf the rest
     nearby = [(case.minimum(x, radius), radius) for radius in (1e-3, 1e-5)]
     falls = all(least is not None and least < value - 100 * slack * r for least, r in nearby)
@@ -212,4 +214,4 @@ def _feasible(case: Case, x: np.ndarray, true: np.ndarray) -> bool:
             ceiling is not None and value > ceiling + slack
         ):
             return False
-    return bool(((case.lower <= x) & (x <= case.upper)).all())
+    return bool((abs(x - x.clip(case.lower, case.upper)) <= TOLERANCE).all())

@@ -9,7 +9,10 @@ from pyomo.repn import generate_standard_repn
 
 def keeps_the_promise(model: Any) -> bool:
     """Whether the loaded values meet the bounds, the domains and the model's own linear rows."""
-    for variable in model.component_data_objects(pyo.Var, descend_into=False):
+    for variable in [
+        *model.component_data_objects(pyo.Var, descend_into=False),
+        *model.nn.inputs.values(),
+    ]:
         value, (lower, upper) = variable.value, variable.bounds
         if value is None:
             continue

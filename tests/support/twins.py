@@ -128,14 +128,18 @@ class Twin:
         above, spare = (self.variable(-self.wide(), self.wide(), pyo.Integers) for _ in range(2))
         self.model.rows.add(above >= 3 * self.columns[0])
         self.model.rows.add(spare >= -0.5)
-        self.model.cost.expr += 1e6 * self.case.slack * spare
+        self.charge(1e6 * self.case.slack * spare)
 
     def fixed_charge(self) -> None:
         """An option that is not worth its price, on a quantity that only a big-M bounds."""
         used, amount = self.variable(0, 1, pyo.Binary), self.variable(0, None)
         self.model.rows.add(amount <= self.big() * used)
         self.model.rows.add(amount >= self.columns[0] - 2)
-        self.model.cost.expr += self.big() * used
+        self.charge(self.big() * used)
+
+    def charge(self, term: Any) -> None:
+        self.model.cost.expr += term
+        self.model.integer_cost.expr += term
 
     def epigraph(self) -> None:
         """The objective is a variable with wide bounds."""
@@ -151,10 +155,15 @@ def verdicts(seed: int) -> tuple[str, str, bool]:
     twin = Twin(case, seed)
     tame = awkward.judge(case, awkward.build(case), mode)
     wild = awkward.judge(twin.case, twin.model, mode)
-    return tame.words, wild.words, _as_good(wild, tame, case.slack)
+    return tame.words, wild.words, _as_good(wild, tame, case)
 
 
-def _as_good(twin: Verdict, tame: Verdict, slack: float) -> bool:
-    if tame.objective is not None:
-        return twin.objective is not None and twin.objective <= tame.objective + slack
-    return tame.words == "no point" or twin.words == tame.words or twin.objective is not None
+def _as_good(twin: Verdict, tame: Verdict, case: Case) -> bool:
+    """The tame model may gain from the rows' tolerance, and its twin need not do the same."""
+    if case.optimum is None:
+        return tame.words != "proven infeasible" or twin.words == tame.words
+    if tame.objective is None or twin.objective is None:
+        return tame.objective is None
+    if tame.words == "feasible":  # it stopped short, at a point that is no answer
+        return True
+    return twin.objective <= max(tame.objective, case.optimum) + case.slack

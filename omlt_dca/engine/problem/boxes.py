@@ -5,7 +5,7 @@ import numpy as np
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.ordering import Order
-from omlt_dca.engine.problem.scaling import ScaleHint
+from omlt_dca.engine.problem.scaling import ScaleHint, Width
 from omlt_dca.engine.problem.settings import PRESOLVE, SCALING
 from omlt_dca.engine.problem.simulation import Simulation
 from omlt_dca.network.graph import Array
@@ -30,7 +30,7 @@ def typical_bounds(
     Also whether a bound was passed over on a variable that a network or a formula reads.
     """
     narrowed = False
-    if not hint.wide:
+    if hint.width < Width.ALL:
         reach, is_input = input_reach(model)
         in_formula = np.zeros_like(is_input)
         for placement in model.placements:
@@ -40,7 +40,8 @@ def typical_bounds(
         ratios = np.array([base - lower, upper - base]) / reach
         ratio = np.where(np.isinf(ratios), 0, ratios).max(axis=0)
         far = ratio > np.where(is_input | model.integer, SCALING.other_scale, SCALING.horizon)
-        far &= is_input | in_formula | model.integer
+        far &= (ratio * reach > SCALING.modest_bound) & (is_input | in_formula | model.integer)
+        far &= hint.width is Width.NEAR or ~(is_input | in_formula)
         narrowed = bool((far & (is_input | in_formula)).any())
         opened = far & (ratios > SCALING.heavy)
         lower, upper = np.where(opened[0], -np.inf, lower), np.where(opened[1], np.inf, upper)
@@ -66,8 +67,10 @@ def working_box(
     # A seed of its own, so that the units do not vary with the user's.
     draws = np.random.default_rng(0).random((len(free), SCALING.samples))
 
-    def sample() -> Array:
-        return simulation.forward(low[free, None] + (high - low)[free, None] * draws)
+    def sample(resting: Array) -> Array:
+        values = low[free, None] + (high - low)[free, None] * draws
+        nearest_zero = np.clip(0, lower, upper)[free, None]
+        return simulation.forward(np.where(resting[free, None], nearest_zero, values))
 
     reach, sized = input_reach(model)
     centre = np.clip(np.nan_to_num(start), lower, upper)
@@ -80,12 +83,12 @@ def working_box(
     for _ in range(PRESOLVE.rounds):
         if not unsized.any():
             break
-        least, most = _range_in_rows(model, sample(), unsized)
+        least, most = _range_in_rows(model, sample(unsized), unsized)
         found = _adopt(low, high, least, most, lower, upper, ~model.integer & ~trusted)
         if not found.any():
             break
         unsized &= ~found
-    samples = sample()[:n]
+    samples = sample(np.zeros(n, dtype=bool))[:n]
     least, most = np.where(defined, samples.min(axis=1), np.inf), samples.max(axis=1)
     _adopt(low, high, least, most, lower, upper, ~sized & ~trusted)
     return low, high, samples
@@ -96,8 +99,10 @@ def _adopt(
 ) -> Array:
     """Put [least, most] into [low, high] where the bounds are open, or idle and open to `doubt`."""
     found = least <= most
-    least, most = (np.clip(np.where(found, end, 0), lower, upper) for end in (least, most))
+    ends = np.where(found, [least, most], 0)
+    least, most = ends.clip(lower, upper)
     size = np.maximum(abs(least), abs(most))
+    size = np.where(size > 0, size, abs(ends).max(axis=0))  # a slack that no sample needs
     narrow = most - least <= tolerances.CONTRADICTION * size  # one value: its size is the scale
     least = np.where(narrow, np.maximum(least - size, lower), least)
     most = np.where(narrow, np.minimum(most + size, upper), most)

@@ -23,8 +23,8 @@ def implied_box(model: Model) -> Box:
     box = model.lower, model.upper
     for _ in range(PRESOLVE.rounds):
         before, box = box, rows.tighten(box, model.integer)
-        if (box[0] > box[1]).any():  # contradictory rows, which the LP over them will prove
-            return model.lower, model.upper
+        if (crossed := box[0] > box[1]).any():  # contradictory rows, as the LP over them will prove
+            return np.where(crossed, before[0], box[0]), np.where(crossed, before[1], box[1])
         if same_box(before, box):
             break
     return box

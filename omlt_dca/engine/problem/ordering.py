@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.problem.settings import SCALING
 
 # A coefficient this far below the largest of its row is too small to divide by.
 LEAST_PIVOT = 1e-12
@@ -66,7 +67,8 @@ class _Tearing:
         while not self.known[self.n :].all():
             self._free(self._side_variables() or self._next_inputs())
         # What is left only reads the networks. Keep the unbounded for last: they are best defined.
-        sides = np.isinf(model.lower).astype(int) + np.isinf(model.upper) - 3 * model.integer
+        sides = (abs(np.array([model.lower, model.upper])) >= SCALING.horizon).sum(axis=0)
+        sides -= 3 * model.integer
         for variable in np.argsort(sides, kind="stable").tolist():
             if not self.known[variable]:
                 self._free([variable])

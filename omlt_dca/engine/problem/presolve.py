@@ -39,10 +39,10 @@ def _propagate(model: Model, cutoff: float) -> Box:
             rows = _rows_and_cutoff(model, columns, cutoff)
         lower, upper = rows.tighten(columns, model.integer)
         if (lower > upper).any():
-            # The model is infeasible, or nearly so. That is for a proof to say, with its margin.
-            integer = model.integer
-            kept = np.where(integer, box[0], model.lower), np.where(integer, box[1], model.upper)
-            return column_bounds(model, kept)
+            # The model is infeasible, or nearly so. That is for a proof to say, with its margin,
+            # and the rows conflict between the bounds that have crossed.
+            ends = np.sort([lower, upper], axis=0).clip(*box)
+            return column_bounds(model, (ends[0], ends[1]))
         if same_box(box, (lower, upper)):
             break
         if same_box((box[0][inputs], box[1][inputs]), (lower[inputs], upper[inputs])):
@@ -69,7 +69,8 @@ def _with_bounds(model: Model, lower: Array, upper: Array, close_open_sides: boo
     width = upper - lower
     # A variable that the rows pin down keeps some room, or its rows would lose their multipliers.
     width = np.maximum(width, PRESOLVE.margin * np.maximum(abs(lower), abs(upper)))
-    usable = np.isfinite(width) & (width > 0)
+    width = np.maximum(width, PRESOLVE.margin**2 * np.minimum(model.upper - model.lower, 1))
+    usable = np.isfinite(width)
     width = np.where(usable, width, 0)
 
     def outward(own: Array, implied: Array) -> Array:

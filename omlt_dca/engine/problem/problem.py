@@ -15,6 +15,7 @@ from omlt_dca.engine.problem.ordering import Order, causal_order
 from omlt_dca.engine.problem.scaling import (
     ScaleHint,
     Units,
+    Width,
     drop_dead_neurons,
     leave_out_far_sides,
     scale,
@@ -91,10 +92,13 @@ def prepare(
     hint, order = hint or ScaleHint(), causal_order(original)
     lower, upper = implied_box(original)
     least, most, narrowed = typical_bounds(original, lower, upper, hint)
-    trusted = np.full(len(lower), hint.wide and hint.reach is None)
+    keep_all = hint.width is Width.ALL
+    trusted = np.full(len(lower), keep_all)
+    if hint.reach is not None:
+        trusted[: len(hint.reach)] = np.isfinite(hint.reach)
     low, high, samples = working_box(original, order, least, most, start, trusted)
     scaled, units = scale(original, low, high, samples, hint.cost_unit)
-    model = scaled if hint.wide else leave_out_far_sides(scaled)
+    model = scaled if keep_all else leave_out_far_sides(scaled)
     relaxed = model is not scaled
     if hint.reach is not None:  # a penalty's slack must not be computed from its row
         order = causal_order(model, least_pivot=1 / SCALING.heavy)
@@ -109,9 +113,27 @@ def prepare(
         for source, place in network.neurons.items():
             unstable[place] = bounds[source][0] <= 0
     box = units.scaled(lower), units.scaled(upper)
-    box = box if hint.wide else within_horizon(*box)
+    box = box if keep_all else within_horizon(*box)
     working = units.scaled(low), units.scaled(high)
+    if hint.reach is not None:
+        working = _rest_slacks(model, *working)
     neuron_units = units.columns[neuron_columns]
     return Problem(
         model, units, order, network, dense, box, working, unstable, neuron_units, narrowed, relaxed
     )
+
+
+def _rest_slacks(model: Model, low: Array, high: Array) -> tuple[Array, Array]:
+    """Narrow the working box of each penalty's slack, which would only add noise to a sample.
+
+    Such a variable hardly shows in its rows, so it belongs where the cost is least.
+    """
+    n, entries = model.n_variables, abs(model.rows.matrix)
+    pull = np.ones(entries.shape[0]) @ entries[:, :n]
+    slack = (pull > 0) & (pull < 1 / SCALING.heavy) & ~model.integer
+    for placement in model.placements:
+        slack[placement.inputs] = False
+    cost = model.linear_cost[:n]
+    rest = np.where(cost > 0, low, np.where(cost < 0, high, (low + high) / 2))
+    share = np.where(slack, 1 / SCALING.other_scale, 1)
+    return rest + share * (low - rest), rest + share * (high - rest)

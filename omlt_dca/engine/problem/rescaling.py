@@ -8,15 +8,13 @@ the box and vanishes at every good point, as a penalty does, or a variable with 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.problem.boxes import input_reach
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.engine.problem.scaling import ScaleHint
+from omlt_dca.engine.problem.scaling import ScaleHint, Width
 from omlt_dca.engine.problem.settings import SCALING
-from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
 
 
@@ -44,23 +42,26 @@ def better_scale(
 ) -> ScaleHint | None:
     """The hint for better units around the scaled point z. None if the present ones are sound.
 
-    `failed` says that these units led to no feasible point, so that less evidence will do.
+    `failed` says that these units have already done harm, so that less evidence will do.
     """
     model, units, n = problem.model, problem.units, original.n_variables
     point = units.unscaled(z)
     columns = model.columns(z)
     sizes = abs(np.r_[point / units.variables, columns[len(z) :]])
     by_networks, by_rows = _spreads_in_rows(problem, sizes, n)
-    if hint.wide:
+    if hint.width > Width.NEAR:
         reach, is_input = input_reach(original, point[:n])
         narrowed = is_input & ~original.integer
         by_networks[:n][narrowed] = (reach / units.variables[:n])[narrowed]
     spreads = np.minimum(by_networks, by_rows)
     spreads[spreads > 1 / SCALING.other_scale] = 1
     cost = _cost_terms(problem, z, model.signals(columns), sizes, spreads)
+    # The opposite fault: the point lies far outside the working box.
+    outgrown = (abs(z[:n]) > SCALING.other_scale) & ~original.integer
     if not (
         (problem.has_cost and cost.unit < 1 / SCALING.other_scale)
         or by_networks.min(initial=1) < 1 / SCALING.horizon
+        or (outgrown.any() and (failed or cost.level > SCALING.other_scale))
         or (failed and spreads.min(initial=1) < 1)
     ):
         return None
@@ -69,49 +70,23 @@ def better_scale(
     idle = _at_bounds(model, z)[:n] | (weights * sizes[:n] <= cost.limit)
     penalised = idle & (cost.linear[:n] > cost.limit) & ~original.integer
     spreads[:n][penalised] = cost.unit / weights[penalised]
+    spreads[:n][outgrown] = abs(z[:n][outgrown])
     reach = np.maximum(spreads[:n] * units.variables[:n], 10 * SCALING.point * abs(point[:n]))
     return replace(
         hint,
         centre=point[:n],
-        reach=np.where(spreads[:n] < 1, reach, np.inf if hint.reach is None else hint.reach),
+        reach=np.where(spreads[:n] != 1, reach, np.inf if hint.reach is None else hint.reach),
         cost_unit=cost.unit * units.cost if problem.has_cost else np.inf,
         lifted=np.union1d(hint.lifted, np.flatnonzero(cost.squares > cost.limit)),
-    )
-
-
-def lift_residuals(model: Model, lifted: Array) -> Model:
-    """Give each of these residuals a variable t of its own, with the row  residual - t = 0.
-
-    A penalty  w (a'z - b)^2  then has a Hessian of 1 in place of w, and becomes the row
-    a'z - b = t / sqrt(2 w), which holds almost exactly. New variables and rows come last.
-    """
-    if not (count := len(lifted)):
-        return model
-    n, matrix, chosen = model.n_variables, model.signals.matrix, 1 + lifted
-    kept = np.ones(matrix.shape[0])
-    kept[chosen] = 0
-    old = sparse.vstack([sparse.diags_array(kept) @ matrix, matrix[chosen]], format="csr")
-    places = np.r_[chosen, len(kept) + np.arange(count)], np.tile(np.arange(count), 2)
-    new = sparse.csr_array((np.repeat([1.0, -1.0], count), places), (old.shape[0], count))
-    joined = sparse.hstack([old[:, :n], new, old[:, n:]], format="csr")
-    joined.eliminate_zeros()
-    return replace(
-        model,
-        lower=np.r_[model.lower, np.full(count, -np.inf)],
-        upper=np.r_[model.upper, np.full(count, np.inf)],
-        integer=np.r_[model.integer, np.zeros(count, dtype=bool)],
-        signals=Affine(joined, np.r_[kept * model.signals.offset, model.signals.offset[chosen]]),
-        row_lower=np.r_[model.row_lower, np.zeros(count)],
-        row_upper=np.r_[model.row_upper, np.zeros(count)],
     )
 
 
 def _spreads_in_rows(problem: Problem, sizes: Array, n: int) -> tuple[Array, Array]:
     """For each column, the spread at which its term would no longer outweigh any row at the point.
 
-    A row is measured by its terms there and by the networks' spread in it, which gives the first
-    array. A row without a network's inputs or outputs is measured by one of the user's units, which
-    gives the second. Only the first n variables that no network reads get less than 1.
+    A row is measured by the spread of the networks' inputs and outputs in it, which gives the first
+    array. Without any, it is measured by its terms at the point or by one of the user's units,
+    which gives the second. Only the first n variables that no network reads get less than 1.
     """
     model, units = problem.model, problem.units
     continuous = np.r_[~model.integer, np.ones(len(sizes) - model.n_variables, dtype=bool)]
@@ -122,13 +97,13 @@ def _spreads_in_rows(problem: Problem, sizes: Array, n: int) -> tuple[Array, Arr
     matrix = abs(model.signals.matrix)
     at_point, networks = matrix @ (sizes * continuous), matrix @ of_network
     one_unit = 1 / np.r_[np.inf, np.full(model.n_residuals, units.cost**0.5), units.rows]
-    level = np.maximum(at_point, np.where(networks > 0, networks, one_unit))
+    level = np.where(networks > 0, networks, np.maximum(at_point, one_unit))
     row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     spreads = np.ones((2, len(sizes)))
     used = own[matrix.indices] & (row != model.layout.cost)
     row, column = row[used], matrix.indices[used]
     np.minimum.at(spreads, (1 * (networks[row] == 0), column), level[row] / matrix.data[used])
-    return spreads[0], spreads[1]
+    return np.maximum(spreads[0], sizes * own), spreads[1]
 
 
 def _cost_terms(
@@ -146,7 +121,7 @@ def _cost_terms(
     moving = weights[inside] @ sizes[inside] + np.square(signals[model.layout.residuals]).sum() / 2
     objective = abs(units.objective(float(model.cost(signals)))) / units.cost
     terms = np.r_[linear[counted], squares]
-    least = terms[terms > 0].min() if terms.any() else 1
+    least = terms[terms > tolerances.ABSOLUTE_GAP / units.cost].min(initial=1)
     level = max(min(objective, moving), least, SCALING.least_cost_unit / units.cost)
     return _CostTerms(linear, squares, float(level))
 

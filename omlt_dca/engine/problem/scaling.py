@@ -1,5 +1,6 @@
 """Restate a model in units where everything has a spread near 1, and keep the way back."""
 
+import enum
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,11 +14,19 @@ from omlt_dca.network.graph import Array
 from omlt_dca.network.matrices import scale_columns, scale_rows, squared_row_norms
 
 
+class Width(enum.IntEnum):
+    """Which far bounds an attempt takes at their word."""
+
+    NEAR = 0  # none
+    INPUTS = 1  # those of the networks' inputs
+    ALL = 2
+
+
 @dataclass(frozen=True, eq=False)
 class ScaleHint:
     """What earlier attempts at a model have shown about its scale, in the user's units."""
 
-    wide: bool = False  # far bounds matter, so they are kept and give the units
+    width: Width = Width.NEAR
     centre: Array = field(default_factory=lambda: np.zeros(0))  # a good point
     reach: Array | None = None  # how far from it each variable matters: inf where that is unknown
     cost_unit: float = np.inf  # at most
@@ -56,6 +65,8 @@ def scale(
     size = np.maximum(abs(low), abs(high))
     point = high - low <= SCALING.point * size
     unit = np.where(point, np.where(size > 0, size, 1), high - low)
+    # A variable that only the rows pin down must not pass for one that moves.
+    unit[point & (model.lower < model.upper)] /= SCALING.other_scale
     unit[model.integer] = 1
     shift = np.where(model.integer, np.floor(low), low)
     # A far shift would round away the steps of an integer near 0.

@@ -23,6 +23,8 @@ class ScalingSettings:
     # A size this many times another is of another scale: a bound against the reach of a network's
     # kinks, or the cost's unit against the terms that matter at the incumbent.
     other_scale: float = 1e3
+    # In the user's units, a bound below this is never taken to mean "none".
+    modest_bound: float = 10.0
     # Beyond this many units, a bound is left out until it proves to matter, since rounding in a
     # solver that visits it would exceed the tolerances.
     horizon: float = 1e6
@@ -33,7 +35,7 @@ class ScalingSettings:
     # After rescaling, points that cost this many units more than the incumbent may be cut off.
     cutoff: float = 10.0
     # How often a model may be scaled and solved.
-    attempts: int = 6
+    attempts: int = 8
     # The share of the time for the search near the kinks, if one over far bounds is to follow.
     near_share: float = 0.75
 

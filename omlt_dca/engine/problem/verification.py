@@ -7,17 +7,21 @@ from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.events import Candidate
 from omlt_dca.engine.runtime.incumbents import Answer
-from omlt_dca.network.graph import Array
+from omlt_dca.network.graph import Array, Matrix
 
 
 class Verifier:
     """Turns a candidate of `problem` into an answer to `original`, if it is feasible there.
 
     `problem` is `presolved` in scaled units. Its first variables and rows are those of `original`.
+    `shares` (variables x rows) has the rows behind each lower bound that the user did not write.
     `rejected` is the best point that passed in scaled units and failed in the user's.
     """
 
-    def __init__(self, original: Model, presolved: Model, problem: Problem) -> None:
+    def __init__(
+        self, original: Model, presolved: Model, problem: Problem, shares: Matrix | None
+    ) -> None:
+        self._shares = shares
         self.original, self.presolved, self.problem = original, presolved, problem
         self.rejected: Answer | None = None
         self._magnitudes = abs(original.rows.matrix)
@@ -69,6 +73,9 @@ class Verifier:
         n, m = model.n_variables, len(model.row_lower)
         multipliers = (units.cost * np.asarray(candidate.multipliers) / units.rows)[:m]
         reduced = (units.cost * np.asarray(candidate.reduced) / units.variables)[:n]
+        if self._shares is not None:
+            moved = np.maximum(reduced, 0) * (np.diff(self._shares.indptr) > 0)
+            multipliers, reduced = multipliers + moved @ self._shares, reduced - moved
         if model.integer.any():  # presolve may have changed their coefficients
             padded = np.r_[multipliers, np.zeros(len(units.rows) - m)]
             reduced += (padded @ self.presolved.rows.matrix)[:n]
