@@ -63,3 +63,9 @@ def elements(variables: Any) -> dict[Any, Any]:
 def pair_sides(pair: Any) -> list[tuple[Any, ...]]:
     """A pair's two sides, each (lower, body, upper) or, for an equality, (value, body)."""
     return [pair._canonical_expression(argument) for argument in pair._args]
+
+
+def aggregated_variables(block: Any) -> list[tuple[Any, Any]]:
+    """Each variable that contrib.aggregate_vars replaced on this block, with its replacement."""
+    info = block.component("_var_aggregator_info")
+    return [] if info is None else list(info.var_to_z.items())

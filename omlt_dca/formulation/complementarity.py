@@ -4,7 +4,7 @@ from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
 
-from omlt_dca.compat.formulations import Formulation
+from omlt_dca.compat.omlt_bases import Formulation
 from omlt_dca.formulation.disjuncts import add_layers_outside, outside_all_disjuncts
 from omlt_dca.formulation.layers import add_layers
 from omlt_dca.formulation.record import BlockRecord

@@ -100,7 +100,7 @@ def _store(model: Any, results: Results, classic: SolverResults, solution: Any) 
     reduced_costs = (
         loader.get_reduced_costs() if loader.has_duals() and hasattr(model, "rc") else {}
     )
-    for variable, value in loader.entries():
+    for variable, value in loader.get_vars().items():
         solution.variable[symbols.getSymbol(variable)] = {"Value": value}
     if loader.has_duals() and hasattr(model, "dual"):
         for row, value in loader.get_duals().items():

@@ -26,14 +26,14 @@ class Loader(NumberedLoader):
     def has_duals(self) -> bool:
         return bool(self._points) and self._point.duals is not None
 
-    def entries(self) -> Entries:
+    def _entries(self) -> Entries:
         """The point, without the neurons that nothing has read. Those follow from the rest."""
         if not self._points:
             raise NoSolutionError()
         return self._point.values()
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
-        entries = self.entries() if vars_to_load is None else self.get_vars(vars_to_load).items()
+        entries = self._entries() if vars_to_load is None else self.get_vars(vars_to_load).items()
         for variable, value in entries:
             variable.set_value(value, skip_validation=True)
         if vars_to_load is None:
@@ -43,7 +43,7 @@ class Loader(NumberedLoader):
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         if vars_to_load is None:
             self._write_neurons()
-        values = ComponentMap(self.entries())
+        values = ComponentMap(self._entries())
         if vars_to_load is None:
             return values
         return ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)

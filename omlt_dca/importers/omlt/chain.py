@@ -8,6 +8,7 @@ import numpy as np
 from omlt.neuralnet import NetworkDefinition
 from omlt.neuralnet.layer import DenseLayer, InputLayer
 
+from omlt_dca.compat.omlt_bases import FlatDenseLayer
 from omlt_dca.network.chain import as_chain
 from omlt_dca.network.graph import Array, Network
 
@@ -61,7 +62,7 @@ class _FoundAsDense(type):
         return other is cls or other is DenseLayer
 
 
-class _ShapedDense(DenseLayer, metaclass=_FoundAsDense):
+class _ShapedDense(FlatDenseLayer, metaclass=_FoundAsDense):
     """A dense layer between tensors of several axes, with one weight for each pair of elements.
 
     OMLT picks a weight by the last number of each index alone, so it would give every row of a
@@ -81,9 +82,6 @@ class _ShapedDense(DenseLayer, metaclass=_FoundAsDense):
     @property
     def output_indexes(self) -> list[tuple[int, ...]]:
         return _indexes(self.output_size)
-
-    def _eval(self, x: Array) -> Array:
-        return np.asarray(x.ravel() @ self.weights + self.biases).reshape(self.output_size)
 
 
 def _indexes(shape: list[int]) -> list[tuple[int, ...]]:

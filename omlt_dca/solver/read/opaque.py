@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr import ExternalFunctionExpression
 
+from omlt_dca.compat.expressions import apply_operation, external_function
 from omlt_dca.network.activation import Activation
 
 # Central differences are most accurate near this relative step. Second ones need a longer step.
@@ -24,13 +25,13 @@ class OpaqueFunction(Activation):
         self.node, self.fixed = node, fixed
         self.moving = [k for k in range(node.nargs()) if k not in fixed]
         external = isinstance(node, ExternalFunctionExpression)
-        self.external = node._fcn if external else None
+        self.external = external_function(node) if external else None
         kind = id(self.external) if external else (node.getname(), getattr(node, "strict", None))
         self.key = type(node), kind, node.nargs(), tuple(fixed.items())
 
     @staticmethod
     def apply(node: Any, arguments: list[Any]) -> Any:
-        return node._apply_operation(arguments)
+        return apply_operation(node, arguments)
 
     def evaluate(self, a: Any, *operands: Any) -> Any:
         return self._each(lambda values: [self.apply(self.node, values)], 1, a, *operands)[0]

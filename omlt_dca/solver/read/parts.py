@@ -4,6 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.gdp import Disjunction
 from pyomo.mpec import Complementarity
 from pyomo.mpec.complementarity import ComplementarityData
 
@@ -82,8 +83,12 @@ class Parts:
         """Read a pair that an mpec transformation made into a block as the pair it stands for.
 
         After mpec.nl and mpec.standard_form its rows are only a relaxation. After
-        mpec.simple_nonlinear they are exact, unless the products may exceed 0.
+        mpec.simple_nonlinear they are exact, unless the products may exceed 0. After
+        mpec.simple_disjunction the disjunction stays, and the pair that it implies joins it.
         """
+        if id(pair.component("complements")) in self.kinds[Disjunction]:
+            self.pairs[id(pair)] = pair
+            return
         products = [row for row in map(pair.component, _PRODUCT_ROWS) if row is not None]
         stated = [pair.component("c"), *products]
         if all(id(row) in self.rows for row in stated) and all(row.ub == 0 for row in products):

@@ -39,6 +39,8 @@ class Reading:
         for row in unread.values():
             lower, body, upper = row_bounds(row)
             self.columns.add_row(row, self._form(body, row), lower, upper)
+        for alias in survey.aliases:
+            self.columns.add_row(alias[0], self.columns.linear(alias, [1, -1], 0), 0, 0)
         for pair in survey.pairs:
             x, g = (self._form(s, pair.component) for s in (pair.x, pair.g))
             add_pair(self.columns, pair.component, x, g, pair.lower, pair.upper)

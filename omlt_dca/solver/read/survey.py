@@ -9,6 +9,7 @@ from pyomo.core.kernel.block import IBlock
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity
 
+from omlt_dca.compat.components import aggregated_variables
 from omlt_dca.engine.runtime.limits import Limits
 from omlt_dca.solver.read.blocks import NetworkBlock
 from omlt_dca.solver.read.errors import Unsupported
@@ -46,6 +47,8 @@ class Survey:
     rows: list[Any]
     pairs: list[Pair]
     scopes: list[Scope]  # empty for a model without logic
+    # contrib.aggregate_vars replaces variables in rows alone, so these must be tied again.
+    aliases: list[tuple[Any, Any]]
     trees: list[TakenTrees]
 
     @property
@@ -74,7 +77,8 @@ def survey(model: Any, limits: Limits = UNLIMITED) -> Survey:
     pairs = [standard_form(pair) for pair in parts.pairs.values()]
     check_scaling(model, pairs)
     objective, rows = objectives[0] if objectives else None, parts.listed(pyo.Constraint)
-    return Survey(objective, list(blocks.values()), rows, pairs, scopes, trees)
+    aliases = aggregated_variables(model)
+    return Survey(objective, list(blocks.values()), rows, pairs, scopes, aliases, trees)
 
 
 def _scopes(parts: Parts, disjunct: Any, parent: Any, blocks: dict[Any, Any]) -> Iterator[Scope]:
