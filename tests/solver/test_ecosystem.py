@@ -75,6 +75,7 @@ def test_robust_optimisation_with_pyros():
     m.ties = pyo.ConstraintList(rule=[m.nn.inputs[0] == m.x, m.nn.inputs[1] == m.noise])
     m.cap = pyo.Constraint(expr=m.nn.outputs[0] <= m.worst)
     m.cost.expr, dca = m.worst, pyo.SolverFactory("dca")
+    dca.options["starts"] = 4
     results = pyo.SolverFactory("pyros").solve(
         *(m, [m.x, m.worst], [], [m.noise], pyros.BoxSet([(-0.6, 0.6)]), dca, dca),
         solve_master_globally=True,

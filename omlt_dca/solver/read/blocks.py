@@ -68,8 +68,12 @@ class NetworkBlock:
             self.bounded += [(group[key], floor) for group, key in edited if key not in loose]
 
     def _take_element(self, own: LayerComponents, key: Any, parts: Parts) -> bool:
-        rows = [member(c, key) for c in (own.affine, own.activation) if c is not None]
-        if not all(id(row) in parts.rows and _says_the_same(row) for row in rows):
+        rows = []
+        for component, variables in (own.affine, own.a), (own.activation, None):
+            if component is not None:
+                defined = (own.y if variables is None else variables)[key]
+                rows.append(_row_in_force(member(component, key), defined, parts))
+        if any(row is None for row in rows):
             return False
         if own.pair is not None:
             pair = member(own.pair, key)
@@ -83,11 +87,20 @@ class NetworkBlock:
         return True
 
 
-def _says_the_same(row: Any) -> bool:
+def _row_in_force(row: Any, defined: Any, parts: Parts) -> Any:
+    """The active row that says what the network's own did: itself, or a copy as PyROS makes."""
+    if row is None:
+        return None
+    if id(row) in parts.rows and not row.rewritten:
+        return row
+    candidates = [row] if id(row) in parts.rows else parts.equalities_with(defined)
+    original = row.original() if candidates else None
+    return next((each for each in candidates if _says_the_same(each, original)), None)
+
+
+def _says_the_same(row: Any, original: Any) -> bool:
     """Whether a row is the original or a multiple of it, as core.scale_model leaves it."""
-    if not row.rewritten:
-        return True
-    if (original := row.original()) is None or not row.equality:
+    if original is None or not row.equality:
         return False
     if compare_expressions(original, row.expr):
         return True

@@ -1,14 +1,17 @@
 """A model's active components by kind, from which each reader takes what it understands."""
 
 from collections import defaultdict
+from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
 from pyomo.gdp import Disjunction
 from pyomo.mpec import Complementarity
 from pyomo.mpec.complementarity import ComplementarityData
 
 from omlt_dca.compat.components import is_unwritten, members, walk
+from omlt_dca.compat.lazy import LazyMember
 from omlt_dca.engine.runtime.limits import Limits
 from omlt_dca.formulation.record import BlockRecord, record_of
 
@@ -51,6 +54,20 @@ class Parts:
     def write_all(self) -> None:
         while self.unwritten:
             self.write(next(iter(self.unwritten.values())))
+
+    def equalities_with(self, variable: Any) -> list[Any]:
+        """The equality rows, not yet taken, in which a variable appears."""
+        return [row for row in self._equalities.get(id(variable), []) if id(row) in self.rows]
+
+    @cached_property
+    def _equalities(self) -> dict[int, list[Any]]:
+        found = defaultdict(list)
+        for row in self.rows.values():
+            self.limits.check()
+            if not isinstance(row, LazyMember) and row.equality:
+                for variable in identify_variables(row.expr):
+                    found[id(variable)].append(row)
+        return found
 
     def take_auxiliaries(self, pair: Any) -> list[tuple[Any, Any]]:
         """Take a transformed pair's defining rows. Returns each new variable with its side."""

@@ -79,6 +79,24 @@ class BlockPlacer:
                 variable, columns.linear(repn.linear_vars, repn.linear_coefs, repn.constant)
             )
 
+    def vanishes(self, repn: Any, owner: Any) -> bool:
+        """Whether an expression's nonlinear part is a sum of products y v, which are all 0.
+
+        PyROS makes such rows and objectives out of ``needs_complementarity``.
+        """
+        if not all(isinstance(v.parent_component(), LazyVariables) for v in repn.nonlinear_vars):
+            return False
+        part = standard_repn(repn.nonlinear_expr, owner, quadratic=True)
+        if part.nonlinear_expr is not None or part.linear_vars or part.constant:
+            return False
+        for product in part.quadratic_vars:
+            (*one, first), (*other, second) = (
+                (v.index(), *v.parent_component().owner) for v in product
+            )
+            if one != other or {first, second} != {"y", "v"} or not self._hidden_form(product[0]):
+                return False
+        return True
+
     def _inputs(self, end: Scaling, plain: bool) -> list[Form]:
         forms, inputs, scaled = [], elements(end.old), elements(end.new)
         for position, key in enumerate(end.keys):

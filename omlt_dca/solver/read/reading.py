@@ -32,13 +32,13 @@ class Reading:
         self.survey, self.columns, self._limits = survey, Columns(), limits
         self.rows, self.nonlinear = self.columns.rows, NonlinearTerms(self.columns)
         unread = {id(row): row for row in survey.rows}
-        placer = BlockPlacer(self.columns, unread, [block.network for block in survey.blocks])
+        networks = [block.network for block in survey.blocks]
+        placer = self._placer = BlockPlacer(self.columns, unread, networks)
         for block in survey.blocks:
             limits.check()
             placer.place(block)
         for row in unread.values():
-            lower, body, upper = row_bounds(row)
-            self.columns.add_row(row, self._form(body, row), lower, upper)
+            self._read_row(row)
         for alias in survey.aliases:
             self.columns.add_row(alias[0], self.columns.linear(alias, [1, -1], 0), 0, 0)
         for pair in survey.pairs:
@@ -77,10 +77,14 @@ class Reading:
         start[np.isinf(start)] = np.nan
         return np.where(self.model.lower == self.model.upper, self.model.lower, start)
 
+    def _read_row(self, row: Any) -> None:
+        lower, body, upper = row_bounds(row)
+        self.columns.add_row(row, self._form(body, row), lower, upper)
+
     def _form(self, expression: Any, owner: Any) -> Form:
         self._limits.check()
         repn = standard_repn(expression, owner)
-        if not repn.is_linear():
+        if not repn.is_linear() and not self._placer.vanishes(repn, owner):
             return self.nonlinear.form(expression, owner)
         return finite(
             self.columns.linear(repn.linear_vars, repn.linear_coefs, repn.constant), owner
@@ -94,7 +98,7 @@ class Reading:
         self._limits.check()
         expression = self.survey.sign * objective.expr
         forms = read_quadratic(self.columns, expression, objective)
-        return forms or [self.nonlinear.form(expression, objective)]
+        return forms or [self._form(expression, objective)]
 
     def _assemble(self, cost: list[Form]) -> Model:
         variables = self.columns.variables
