@@ -48,8 +48,7 @@ class CurvedRegion:
         self.pairs: dict[int, slice] = {}  # the source of each layer of a, with y next to it
         layers = self._open_layers()
         last, n_residuals = self._outputs(layers.pop(), rho, anchor)
-        # Without a penalty nothing else bounds a surplus, and only its direction matters.
-        most = np.full(self.size - self.n, 1 if rho is None and not elastic else np.inf)
+        most = np.full(self.size - self.n, np.inf)
         self.program = NonlinearProgram(
             Network(self.size, (*layers, last)),
             n_residuals,

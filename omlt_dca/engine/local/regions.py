@@ -15,8 +15,9 @@ import numpy as np
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.program import Status
-from omlt_dca.engine.local.condensed import NONE, Iterate
-from omlt_dca.engine.local.dca import is_complementary, offer
+from omlt_dca.engine.local.condensed import Iterate
+from omlt_dca.engine.local.dca import offer
+from omlt_dca.engine.local.degenerate import examine_vertex
 from omlt_dca.engine.local.second_order import find_escape
 from omlt_dca.engine.local.settings import REGIONS
 from omlt_dca.engine.local.subproblem import Subproblem
@@ -94,7 +95,10 @@ def _next_region(
     elif stalls < REGIONS.most_stalls:
         subproblem.pattern = subproblem.pattern ^ flips
     else:
-        return _examine(subproblem, found)
+        outcome = examine_vertex(problem, subproblem.pattern, found, subproblem.context)
+        if isinstance(outcome, Grade):
+            return outcome
+        subproblem.pattern = outcome
     return None
 
 
@@ -144,52 +148,6 @@ def _find_feasible_region(subproblem: Subproblem) -> Iterate | Status:
 def _flips(problem: Problem, found: Iterate) -> Array:
     flips = problem.unstable & (abs(found.a) <= tolerances.KINK)
     return flips & (found.surplus_costs < -tolerances.PRICE)
-
-
-def _kinks(problem: Problem, found: Iterate) -> Array:
-    """The neurons on a kink, less those whose input is constant near the point."""
-    network, model = problem.network, problem.model
-    moves = [((model.lower < model.upper) & ~model.integer).astype(float)]
-    kinks = problem.unstable & (abs(found.a) <= tolerances.KINK)
-    for source, layer in enumerate(network.layers[:-1], 1):
-        reached = [
-            *(abs(m) @ moves[s] for s, m in layer.terms),
-            *(moves[s] for s in layer.operands),
-        ]
-        moved = sum(reached, np.zeros(layer.size)) > 0
-        if (place := network.neurons.get(source)) is not None:
-            kinks[place] &= moved
-            moved &= found.a[place] >= -tolerances.KINK
-        moves.append(moved.astype(float))
-    return kinks
-
-
-def _examine(subproblem: Subproblem, vertex: Iterate) -> Grade | None:
-    """Branch on the kinks of a vertex. None if a better region was found, and moved to.
-
-    Relaxing kinks gives a bound on all the regions that differ in them. At the root, that asks
-    whether *any* multipliers make the point strongly stationary.
-    """
-    stack = [(subproblem.pattern, _kinks(subproblem.problem, vertex))]
-    region = subproblem.region
-    for branches in range(REGIONS.most_branches):
-        subproblem.z = vertex.z
-        (subproblem.pattern, undecided), subproblem.relaxed = stack.pop(), NONE
-        found, subproblem.region = subproblem.priced(undecided), region
-        if not isinstance(found, Iterate):
-            subproblem.relaxed = NONE
-            return None if found is Status.UNBOUNDED else Grade.DEGENERATE
-        if found.cost < vertex.cost - tolerances.GAIN:
-            pattern = subproblem.pattern.copy()
-            pattern[subproblem.relaxed] = found.a[subproblem.relaxed] > 0
-            if is_complementary(found):
-                subproblem.pattern, subproblem.relaxed = pattern, NONE
-                return None
-            chosen = np.arange(len(pattern)) == found.overlap.argmax()
-            stack += [(pattern ^ chosen, undecided & ~chosen), (pattern, undecided & ~chosen)]
-        elif not stack:
-            return Grade.LOCAL_MINIMUM if branches else Grade.STRONGLY_STATIONARY
-    return Grade.DEGENERATE
 
 
 def _graded(problem: Problem, context: Context, found: Iterate, grade: Grade) -> Candidate | None:

@@ -68,6 +68,8 @@ class CurvedSettings:
     smoothing: tuple[float, ...] = (0.1, 0.01, 0.001)
     # Up to this many variables, a sparse product costs more to call than a dense one to compute.
     dense_variables: int = 150
+    # How far a tangent is followed, to compare the regions that meet at a point.
+    tangent_reach: float = 0.01
     # The second-order check examines the whole tangent space up to this dimension.
     tangent_directions: int = 200
     # It tries these step lengths either way, along this many eigenvectors and as many mixtures.

@@ -37,33 +37,31 @@ class Subproblem:
 
     def solve(self, anchor: Array, rho: Array, rounds: float = np.inf) -> Iterate | Status:
         """One step of DCA: the full-space QP's solution, unless `rounds` cuts pricing short."""
-        allowed = self.problem.unstable
-        found = self.priced(allowed, anchor, rho, rounds=rounds)
+        found = self._priced(anchor, rho, rounds=rounds)
         if found is Status.INFEASIBLE:
-            repaired = self.priced(allowed, elastic=True, rounds=rounds)
+            repaired = self._priced(elastic=True, rounds=rounds)
             if isinstance(repaired, Iterate) and repaired.cost <= tolerances.FEASIBLE:
-                found = self.priced(allowed, anchor, rho, rounds=rounds)
+                found = self._priced(anchor, rho, rounds=rounds)
         if isinstance(found, Iterate):
             # On a kink either sign will do, and the old one keeps the matrices.
-            turned = allowed & (np.where(self.pattern, found.a, -found.a) < -tolerances.SOLVER)
-            self.pattern = self.pattern ^ turned
+            turned = np.where(self.pattern, found.a, -found.a) < -tolerances.SOLVER
+            self.pattern = self.pattern ^ (turned & self.problem.unstable)
             self.relaxed = self.relaxed[found.overlap[self.relaxed] > tolerances.SOLVER]
         return found
 
-    def priced(
+    def _priced(
         self,
-        allowed: Array,
         anchor: Array | None = None,
         rho: Array | None = None,
         elastic: bool = False,
         rounds: float = np.inf,
     ) -> Iterate | Status:
-        """Solve, relax the `allowed` neurons whose reduced cost is negative, and repeat."""
+        """Solve, relax the neurons whose reduced cost is negative, and repeat."""
         while True:
             found = self.restricted(anchor, rho, elastic)
             if not isinstance(found, Iterate) or (elastic and found.cost <= tolerances.SOLVER):
                 return found
-            wanted = allowed & (found.surplus_costs < -tolerances.PRICE)
+            wanted = self.problem.unstable & (found.surplus_costs < -tolerances.PRICE)
             wanted[self.relaxed] = False
             rounds -= 1
             if not wanted.any() or rounds <= 0:
@@ -101,7 +99,7 @@ class Subproblem:
             self.z = solution.x[: len(self.z)]
         if solution.status is not Status.OPTIMAL:
             return solution.status
-        if not len(self.relaxed):
+        if rho is None:
             self.region = region.program, solution
         return region.read(solution, rho)
 
@@ -114,8 +112,6 @@ class Subproblem:
         condensed = Condensed(self.problem, self.pattern, self.relaxed, rho, elastic)
         program, n = condensed.program, condensed.n
         program.lower[:n][self.held] = program.upper[:n][self.held] = self.z[self.held]
-        if rho is None:  # nothing else bounds a surplus, and only its direction matters
-            program.upper[n : condensed.width] = np.inf if elastic else 1
         guess = condensed.guess(self.z, self.last)
         self.built = condensed, ConvexSolver(program, self.context, guess)
         return self.built
