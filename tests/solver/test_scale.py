@@ -16,7 +16,7 @@ from tests.support.generated import exact_optimum, forward
 from tests.support.promise import keeps_the_promise
 
 OURS = ComplementarityReluFormulation
-LAYERS = dense([3, 6, 6, 2], 3)
+LAYERS = dense([3, 6, 6, 2], 0)
 TARGET = float(forward(LAYERS, np.array([0.3, -0.2, 0.5]))[1])
 BOTH_WAYS = pytest.mark.parametrize("options", [{}, {"rel_gap": 1e-6}], ids=["search", "proof"])
 

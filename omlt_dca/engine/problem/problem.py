@@ -115,25 +115,7 @@ def prepare(
     box = units.scaled(lower), units.scaled(upper)
     box = box if keep_all else within_horizon(*box)
     working = units.scaled(low), units.scaled(high)
-    if hint.reach is not None:
-        working = _rest_slacks(model, *working)
     neuron_units = units.columns[neuron_columns]
     return Problem(
         model, units, order, network, dense, box, working, unstable, neuron_units, narrowed, relaxed
     )
-
-
-def _rest_slacks(model: Model, low: Array, high: Array) -> tuple[Array, Array]:
-    """Narrow the working box of each penalty's slack, which would only add noise to a sample.
-
-    Such a variable hardly shows in its rows, so it belongs where the cost is least.
-    """
-    n, entries = model.n_variables, abs(model.rows.matrix)
-    pull = np.ones(entries.shape[0]) @ entries[:, :n]
-    slack = (pull > 0) & (pull < 1 / SCALING.heavy) & ~model.integer
-    for placement in model.placements:
-        slack[placement.inputs] = False
-    cost = model.linear_cost[:n]
-    rest = np.where(cost > 0, low, np.where(cost < 0, high, (low + high) / 2))
-    share = np.where(slack, 1 / SCALING.other_scale, 1)
-    return rest + share * (low - rest), rest + share * (high - rest)
