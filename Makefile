@@ -3,7 +3,7 @@ VENV := .venv
 # .ci/run puts Ipopt in .ipopt; tests that need it skip where there is none.
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH):$(CURDIR)/.ipopt/bin
 
-.PHONY: demo test lint wheel oldest
+.PHONY: demo test lint wheel oldest torch idaes
 
 demo: $(VENV)/.examples
 	$(VENV)/bin/python examples/quickstart.py
@@ -25,6 +25,14 @@ wheel: $(VENV)/.test
 # Run the tests with each dependency at its lower bound.
 oldest: $(VENV)/.test
 	$(VENV)/bin/python .ci/install.py oldest
+
+# PyTorch, and IDAES with the older OMLT that it pins, each get an environment of their own.
+torch: PACKAGES := ".[torch]" torch==2.13.0
+idaes: PACKAGES := ".[keras]" "idaes-pse[omlt]"
+torch idaes:
+	test -x build/$@/bin/python || $(PYTHON) -m venv build/$@
+	build/$@/bin/python -m pip install --quiet pytest --editable $(PACKAGES)
+	build/$@/bin/python -m pytest -q tests/integrations/test_$@.py
 
 # One stamp for each extra that is installed.
 $(VENV)/.%: setup.cfg

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from omlt_dca.importers.onnx.reader import load_onnx
     from omlt_dca.importers.sklearn.reader import load_sklearn
     from omlt_dca.importers.solution_check import check_solution
+    from omlt_dca.importers.torch.reader import load_torch
     from omlt_dca.plots import plot_convergence, plot_slice
 else:
     # Python binds a subpackage's name here when it first imports it, which would hide the function
@@ -28,6 +29,7 @@ _HOMES = {
     "load_keras": "importers.keras.reader",
     "load_onnx": "importers.onnx.reader",
     "load_sklearn": "importers.sklearn.reader",
+    "load_torch": "importers.torch.reader",
     "plot_convergence": "plots",
     "plot_slice": "plots",
 }
@@ -40,6 +42,7 @@ __all__ = [
     "load_keras",
     "load_onnx",
     "load_sklearn",
+    "load_torch",
     "plot_convergence",
     "plot_slice",
 ]

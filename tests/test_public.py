@@ -22,6 +22,7 @@ CALLS = {
         "load_keras": LOADER,
         "load_onnx": LOADER,
         "load_sklearn": LOADER.replace("source", "estimator"),
+        "load_torch": LOADER.replace("source", "module example"),
         "plot_convergence": "results path ax",
         "plot_slice": "block path inputs output ax",
     },

@@ -16,6 +16,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from pyomo.common.log import LoggingIntercept
+
 from omlt_dca._version import __version__
 from omlt_dca.cli.command import ExitCode
 from omlt_dca.cli.outputs import check_outputs, write_outputs
@@ -74,7 +76,8 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     try:
-        with contextlib.redirect_stdout(sys.stderr):  # stdout carries the result alone
+        # stdout carries the result alone. Pyomo logs there, as when it imports OMLT 1.1.
+        with contextlib.redirect_stdout(sys.stderr), LoggingIntercept(sys.stderr, "pyomo"):
             check_outputs(arguments)
             report = arguments.run(arguments)
             written, failures = write_outputs(report.outputs)

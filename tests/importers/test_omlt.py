@@ -16,9 +16,9 @@ from omlt.neuralnet import (
 from omlt.neuralnet.layer import (
     ConvLayer2D,
     DenseLayer,
-    GNNLayer,
     IndexMapper,
     InputLayer,
+    Layer,
     PoolingLayer2D,
 )
 
@@ -170,7 +170,7 @@ def test_a_definition_built_by_hand_matches_its_own_layers(depth):
     ("definition", "message"),
     [
         (chained(InputLayer([2]), dense(2, 2, "swish")), r"layer 1 \(DenseLayer\).*'swish'"),
-        (chained(InputLayer([2]), GNNLayer([2], [2], np.eye(2), np.ones(2), 2)), "GNNLayer"),
+        (chained(InputLayer([2]), Layer([2], [2])), r"\(Layer\).*not supported"),
         (chained(InputLayer([1]), DenseLayer([1], [1], np.array([[np.nan]]), [0])), "NaN"),
         (chained(InputLayer([2]), dense(2, 1), scaled_input_bounds={0: (0, 1)}), "do not cover"),
         (chained(InputLayer([1]), dense(1, 1), scaled_input_bounds=[(1, 0)]), "lower <= upper"),
