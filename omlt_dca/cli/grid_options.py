@@ -35,7 +35,7 @@ def named_numbers(text: str) -> dict[str, float]:
 
 def add_case(parser: argparse.ArgumentParser, *, required: bool) -> None:
     add, each = parser.add_argument, "MW at a site: one number for all, or one for each"
-    add("--case", required=required, help="pjm5, ieee118, or a MATPOWER or PGLib .m file")
+    add("--case", required=required, help="pjm5, ieee118, or a MATPOWER case, .m or .mat")
     add("--buses", type=integers, metavar="N,...", help="the buses that have a site")
     add("--lower", type=numbers, metavar="MW,...", help=f"the least {each}")
     add("--upper", type=numbers, metavar="MW,...", help=f"the most {each}")

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from omlt_dca.datacenter import Demand, InfeasibleLoadError, load_case, solve_bilevel
-from omlt_dca.datacenter.market import dispatch
 from omlt_dca.datacenter.market.grid import PowerFlow
 from omlt_dca.datacenter.market.matpower import read_grid
+from omlt_dca.engine.backends import convex
 from tests.support.datacenter_oracle import PypowerMarket
 
 BUSES = [20, 35, 70]
@@ -33,7 +33,7 @@ def test_prices_match_pypower_on_pglib(name):
 def test_the_interior_point_route_posts_the_same_prices(case_file, monkeypatch):
     case = load_case(case_file("quadratic"), buses=BUSES, upper=60)
     expected = case.market()([50, 20, 30])
-    monkeypatch.setattr(dispatch, "_DENSE_OFFERS", 0)
+    monkeypatch.setattr(convex, "_backends", lambda program: [convex.InteriorPoint])
     assert np.ptp(expected) > 1
     assert_allclose(case.market()([50, 20, 30]), expected, atol=1e-6)
 
@@ -91,7 +91,12 @@ def test_other_matlab_layouts_give_the_same_grid(case_file, edit):
 @pytest.mark.parametrize(
     ("costs", "old", "new", "message"),
     [
-        ("linear", "];\nmpc.gen ", "7 1 0 0 0 0 1 1 0 1 1 1 1];\nmpc.gen ", "2 islands.*bus 7"),
+        (
+            "linear",
+            "];\nmpc.gen ",
+            "7 1 5 0 0 0 1 1 0 1 1 1 1];\nmpc.gen ",
+            "line 10: row 6.*island with no generator",
+        ),
         ("linear", "mpc.gencost", "mpc.bus(:, 3) = 0;\nmpc.gencost", "line 26.*MATLAB code"),
         ("linear", "];\nmpc.gen ", "] / 1e3;\nmpc.gen ", "line 4.*MATLAB code"),
         ("linear", "mpc.gencost", "mpc.other", "no mpc.gencost"),

@@ -12,7 +12,7 @@ from omlt_dca.datacenter import (
     schedule_day,
     solve_bilevel,
 )
-from omlt_dca.datacenter.scheduling.plateaus import MARGIN_MW
+from omlt_dca.datacenter.scheduling.settings import PLATEAUS
 
 TOLERANCE_MW = 1e-5
 
@@ -64,7 +64,7 @@ def test_answers_lead_to_a_jump_that_the_surrogate_never_saw_and_stop_short(ieee
 
     baseline = [30, *[420 / 9] * 9]
     result = schedule(surrogate, Demand(450, ieee118.lower, 95, baseline=baseline), prices)
-    assert 60 < result.allocation[0] <= 61 - MARGIN_MW
+    assert 60 < result.allocation[0] <= 61 - PLATEAUS.margin_mw
 
 
 @pytest.mark.parametrize("calls", [1, 2, 8])

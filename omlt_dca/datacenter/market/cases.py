@@ -43,7 +43,18 @@ def load_case(
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
 ) -> Case:
-    """Load "pjm5", "ieee118" or a ``.m`` file. A file needs `buses` and `upper`."""
+    """Load a grid with its data centers.
+
+    Args:
+        source: "pjm5", "ieee118", or a MATPOWER case file, ``.m`` or ``.mat``.
+        buses: Those that have a site. A file needs them.
+        lower: The least MW at each site, or one number for all. For a file it is 0 by default.
+        upper: The most. A file needs it.
+
+    Raises:
+        ValueError: If the file has MATLAB code that may change the case, or rows of the user's
+            own. The message names the line.
+    """
     if source in EMBEDDED:
         stored = json.loads((DATA / f"{source}.json").read_text())
         if stored["format"] != CASE_FORMAT:
@@ -56,7 +67,9 @@ def load_case(
     elif Path(source).is_file():
         grid = read_grid(source)
     else:
-        raise FileNotFoundError(f"No case {source}. Name a .m file, {' or '.join(EMBEDDED)}.")
+        raise FileNotFoundError(
+            f"No case {source}. Name a .m or .mat file, {' or '.join(EMBEDDED)}."
+        )
     if buses is None or not len(buses) or upper is None:
         raise ValueError(f"Say at which buses of {source} the sites are, and their upper limits.")
     if len(set(buses)) < len(buses):

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from omlt_dca.datacenter.market.dispatch import MW_TOLERANCE, LinearDispatch, QuadraticDispatch
+from omlt_dca.datacenter.market.dispatch import Dispatch
 from omlt_dca.datacenter.market.grid import Grid, PowerFlow
+from omlt_dca.datacenter.sites import MW_TOLERANCE
 
 # All that scheduling knows of a market: MW per site in, $/MWh per site out. Where the background
 # load varies, it is the second argument.
@@ -40,9 +41,10 @@ class Market:
         self._grid = grid
         self._sites = grid.positions(tuple(buses))
         self._power_flow = PowerFlow(grid)
-        self._dispatch = (QuadraticDispatch if grid.quadratic.any() else LinearDispatch)(grid)
+        self._dispatch = Dispatch(grid)
         self._watched = np.zeros(0, dtype=int)
-        self._factors = np.ones((1, len(grid.buses)))  # the balance, then the watched lines' PTDF
+        self._balances = grid.balances()
+        self._factors = self._balances  # and under them, the watched lines' PTDF
 
     def __call__(self, allocation: ArrayLike, background: float = 1.0) -> np.ndarray:
         return self.clear(allocation, background).prices[self._sites]
@@ -55,17 +57,17 @@ class Market:
                 f"The market needs {len(self._sites)} finite loads, one for each site."
             )
         load = background * grid.load + grid.shunt + self._at_buses(self._sites, added)
-        unserved = self._power_flow.flows(-load)
+        unserved, demands = self._power_flow.flows(-load), self._balances @ load
         while True:
-            low = np.append(load.sum(), (grid.flow_min - unserved)[self._watched])
-            high = np.append(load.sum(), (grid.flow_max - unserved)[self._watched])
+            low = np.append(demands, (grid.flow_min - unserved)[self._watched])
+            high = np.append(demands, (grid.flow_max - unserved)[self._watched])
             answer = self._dispatch.solve(self._factors.take(grid.offer_bus, axis=1), low, high)
             if answer is None:
                 raise InfeasibleLoadError(
                     f"The grid cannot serve {added.sum():g} MW placed this way, on top of its own "
                     f"{load.sum() - added.sum():g} MW. Lower the load, or move it."
                 )
-            output, multipliers = answer
+            output, multipliers = answer.x, answer.multipliers
             flows = self._power_flow.flows(self._at_buses(grid.offer_bus, output) - load)
             if not self._watch_overloads(flows):
                 return Clearing(multipliers @ self._factors, output, flows)

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-_NAMED = 8  # how many islands, and buses of each, fit in a message
+_NAMED = 8  # how many buses fit in a message
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +34,20 @@ class Grid:
     flow_min: np.ndarray
     flow_max: np.ndarray
 
-    def __post_init__(self) -> None:
-        incidence = self.incidence()
-        count, labels = connected_components(abs(incidence.T) @ abs(incidence), directed=False)
-        if count > 1:
-            others = np.argsort(-np.bincount(labels), kind="stable")[1 : _NAMED + 1]
-            names = "; ".join(_listed(self.buses[labels == label]) for label in others)
-            raise ValueError(
-                f"The grid falls into {count} islands. Cut off from the largest: {names}. "
-                "Connect them, or take their buses out of service (type 4)."
-            )
+    def islands(self) -> np.ndarray:
+        """For each bus, the number of its island. Each island has its own balance and prices."""
+        incidence = abs(self.incidence())
+        return connected_components(incidence.T @ incidence, directed=False)[1]
+
+    def is_supplied(self) -> np.ndarray:
+        """For each bus, whether its island has a generator."""
+        islands = self.islands()
+        return np.isin(islands, islands[self.offer_bus])
+
+    def balances(self) -> np.ndarray:
+        """Supplied islands by buses: 1 where the bus is on the island."""
+        islands = self.islands()
+        return (np.unique(islands[self.offer_bus])[:, None] == islands).astype(float)
 
     def incidence(self) -> sparse.csr_array:
         """Lines by buses: +1 where a line starts, and -1 where it ends."""
@@ -54,16 +58,19 @@ class Grid:
 
     def positions(self, buses: tuple[int, ...]) -> np.ndarray:
         known = {int(bus): at for at, bus in enumerate(self.buses)}
+        supplied = self.is_supplied()
         for bus in buses:
             if bus not in known:
                 raise ValueError(
                     f"The grid has no bus {bus} in service. Choose among {_listed(self.buses)}."
                 )
+            if not supplied[known[bus]]:
+                raise ValueError(f"Bus {bus} is on an island with no generator. Choose another.")
         return np.array([known[bus] for bus in buses], dtype=int)
 
 
 class PowerFlow:
-    """Line flows as an affine function of the injections, with the first bus as the slack.
+    """Line flows as an affine function of the injections, with each island's first bus as slack.
 
     It factorises the equations in flows and angles together, so a reactance may be zero.
     """
@@ -71,7 +78,9 @@ class PowerFlow:
     def __init__(self, grid: Grid) -> None:
         self._shift = grid.shift
         self._lines, self._buses = len(grid.shift), len(grid.buses)
-        incidence = grid.incidence()[:, 1:]
+        slacks = np.unique(grid.islands(), return_index=True)[1]
+        self._others = np.delete(np.arange(self._buses), slacks)
+        incidence = grid.incidence()[:, self._others]
         reactance = sparse.diags_array(-grid.reactance)
         system = sparse.block_array([[reactance, incidence], [incidence.T, None]], format="csc")
         try:
@@ -83,14 +92,17 @@ class PowerFlow:
             ) from error
 
     def flows(self, injection: np.ndarray) -> np.ndarray:
-        return self._factors.solve(np.concatenate([self._shift, injection[1:]]))[: self._lines]
+        return self._factors.solve(np.concatenate([self._shift, injection[self._others]]))[
+            : self._lines
+        ]
 
     def ptdf(self, lines: np.ndarray) -> np.ndarray:
         """The power transfer distribution factors of some lines, for every bus."""
-        picks = np.zeros((self._lines + self._buses - 1, len(lines)))
+        picks = np.zeros((self._lines + len(self._others), len(lines)))
         picks[lines, np.arange(len(lines))] = 1
-        factors = self._factors.solve(picks)[self._lines :].T  # the system is symmetric
-        return np.hstack([np.zeros((len(lines), 1)), factors])
+        factors = np.zeros((len(lines), self._buses))
+        factors[:, self._others] = self._factors.solve(picks)[self._lines :].T  # it is symmetric
+        return factors
 
 
 def _listed(buses: np.ndarray) -> str:

@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 
-from omlt_dca.datacenter.market.case_file import read_matrices
+from omlt_dca.datacenter.market.case_file import CaseFile, read_case_file
 from omlt_dca.datacenter.market.grid import Grid
 
 # MATPOWER's own names for its columns.
@@ -12,7 +12,7 @@ BUS_I, BUS_TYPE, PD, GS = 0, 1, 2, 4
 GEN_BUS, GEN_STATUS, PMAX, PMIN = 0, 7, 8, 9
 F_BUS, T_BUS, BR_X, RATE_A, TAP, SHIFT, BR_STATUS, ANGMIN, ANGMAX = 0, 1, 3, 5, 8, 9, 10, 11, 12
 MODEL, NCOST, COST = 0, 3, 4
-ISOLATED, PW_LINEAR, POLYNOMIAL = 4, 1, 2
+REFERENCE, ISOLATED, PW_LINEAR, POLYNOMIAL = 3, 4, 1, 2
 
 _SLOPE_ROUNDING = 1e-3  # $/MWh by which rounded breakpoints may make a straight cost look concave
 _FINITE = {
@@ -24,42 +24,66 @@ _FINITE = {
 
 
 def read_grid(path: str | os.PathLike[str]) -> Grid:
-    """Read a MATPOWER or PGLib ``.m`` case. Parts out of service are left out."""
-    matrices = read_matrices(path)
-    try:
-        _check(matrices)
-        return _grid(**matrices)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
+    """Read a MATPOWER or PGLib case, ``.m`` or ``.mat``. Parts out of service are left out."""
+    case = read_case_file(path)
+    _check(case)
+    grid = _grid(case)
+    _check_islands(case, grid)
+    return grid
 
 
-def _check(matrices: dict[str, np.ndarray]) -> None:
+def _check(case: CaseFile) -> None:
+    matrices = case.matrices
     for name, columns in _FINITE.items():
-        _refuse(~np.isfinite(matrices[name][:, columns]).all(axis=1), name, "must be finite")
+        _refuse(case, ~np.isfinite(matrices[name][:, columns]).all(axis=1), name, "must be finite")
     base, bus, gen, branch = (matrices[name] for name in _FINITE)
     numbers = bus[:, BUS_I]
     first = np.isin(np.arange(len(bus)), np.unique(numbers, return_index=True)[1])
     whole = (numbers % 1 == 0) & (numbers > 0) & (numbers < 2**53)
     unknown = "names a bus that is not in mpc.bus"
     if base.size != 1 or base[0, 0] <= 0:
-        raise ValueError("mpc.baseMVA must be one positive number.")
-    _refuse(~(first & whole), "bus", "needs a positive whole number of its own")
-    _refuse(~np.isin(gen[:, GEN_BUS], numbers), "gen", unknown)
-    _refuse(~np.isin(branch[:, [F_BUS, T_BUS]], numbers).all(axis=1), "branch", unknown)
-    _refuse(~(branch[:, RATE_A] >= 0), "branch", "needs a rating of 0 or more")
-    _refuse((gen[:, GEN_STATUS] > 0) & ~(gen[:, PMIN] <= gen[:, PMAX]), "gen", "has Pmin over Pmax")
+        raise ValueError(f"{case.source}: mpc.baseMVA must be one positive number.")
+    _refuse(case, ~(first & whole), "bus", "needs a positive whole number of its own")
+    _refuse(case, ~np.isin(gen[:, GEN_BUS], numbers), "gen", unknown)
+    _refuse(case, ~np.isin(branch[:, [F_BUS, T_BUS]], numbers).all(axis=1), "branch", unknown)
+    _refuse(case, ~(branch[:, RATE_A] >= 0), "branch", "needs a rating of 0 or more")
+    _refuse(
+        case,
+        (gen[:, GEN_STATUS] > 0) & ~(gen[:, PMIN] <= gen[:, PMAX]),
+        "gen",
+        "has Pmin over Pmax",
+    )
     if len(matrices["gencost"]) not in (len(gen), 2 * len(gen)):  # then reactive costs follow
-        raise ValueError(f"mpc.gencost needs a row for each of the {len(gen)} generators.")
+        raise ValueError(
+            f"{case.source}: mpc.gencost needs a row for each of {len(gen)} generators."
+        )
 
 
-def _refuse(wrong: np.ndarray | np.bool, name: str, reason: str) -> None:
+def _refuse(case: CaseFile, wrong: np.ndarray | np.bool, name: str, reason: str) -> None:
     if wrong.any():
-        raise ValueError(f"row {wrong.argmax() + 1} of mpc.{name} {reason}. Correct it.")
+        raise ValueError(f"{case.place(name, int(wrong.argmax()))} {reason}. Correct it.")
 
 
-def _grid(
-    baseMVA: np.ndarray, bus: np.ndarray, gen: np.ndarray, branch: np.ndarray, gencost: np.ndarray
-) -> Grid:
+def _check_islands(case: CaseFile, grid: Grid) -> None:
+    rows = np.flatnonzero(case.matrices["bus"][:, BUS_TYPE] != ISOLATED)
+    islands = grid.islands()
+    references: dict[int, int] = {}
+    for at in np.flatnonzero(case.matrices["bus"][rows, BUS_TYPE] == REFERENCE).tolist():
+        if references.setdefault(islands[at], at) != at:
+            raise ValueError(
+                f"{case.place('bus', rows[at])} is a second reference bus, beside bus "
+                f"{grid.buses[references[islands[at]]]}. MATPOWER would hold the angle between "
+                "them fixed, and this market does not. Give it type 2."
+            )
+    for at in np.flatnonzero(~grid.is_supplied() & (grid.load + grid.shunt != 0)).tolist():
+        raise ValueError(
+            f"{case.place('bus', rows[at])} has load, on an island with no generator. "
+            "Connect it, or take the island's buses out of service (type 4)."
+        )
+
+
+def _grid(case: CaseFile) -> Grid:
+    baseMVA, bus, gen, branch, gencost = (case.matrices[name] for name in (*_FINITE, "gencost"))
     bus = bus[bus[:, BUS_TYPE] != ISOLATED]
     position = {number: at for at, number in enumerate(bus[:, BUS_I])}
     live = np.isin(branch[:, [F_BUS, T_BUS]], bus[:, BUS_I]).all(axis=1)
@@ -68,10 +92,10 @@ def _grid(
         (position[unit[GEN_BUS]], *offer)
         for row, unit in enumerate(gen)
         if unit[GEN_STATUS] > 0 and unit[GEN_BUS] in position
-        for offer in _offers(unit[PMIN], unit[PMAX], gencost[row], f"row {row + 1} of mpc.gencost")
+        for offer in _offers(unit[PMIN], unit[PMAX], gencost[row], case.place("gencost", row))
     ]
     if not offers or not len(branch):
-        raise ValueError("the case needs a generator and a line in service.")
+        raise ValueError(f"{case.source} needs a generator and a line in service.")
     offer_bus, offer_min, offer_max, linear, quadratic = np.array(offers).T
     reactance = branch[:, BR_X] * np.where(branch[:, TAP] == 0, 1, branch[:, TAP]) / baseMVA[0, 0]
     flow_min, flow_max = _flow_limits(branch, reactance)

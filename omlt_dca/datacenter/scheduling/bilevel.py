@@ -1,10 +1,10 @@
 """The least charge, exactly, for those who know the whole grid. Scheduling never uses it.
 
 The market is replaced by its KKT conditions, with a binary for each limit that can bind. With
-outputs p, a multiplier mu >= 0 on each limit ``a'p + b'd <= h``, and the balance's multiplier
-lambda, strong duality turns the bilinear charge on the loads d into
+outputs p, a multiplier mu >= 0 on each limit ``a'p + b'd <= h``, and the multipliers lambda
+of the islands' balances, strong duality turns the bilinear charge on the loads d into
 
-    linear'p + 2 quadratic'p^2 - lambda (other load) + mu'h.
+    linear'p + 2 quadratic'p^2 - lambda'(other load) + mu'h.
 
 That is linear, or convex and then met by outer approximation. HiGHS solves the MILPs.
 """
@@ -21,12 +21,7 @@ from omlt_dca.datacenter.market.cases import Case
 from omlt_dca.datacenter.market.clearing import InfeasibleLoadError
 from omlt_dca.datacenter.scheduling.demand import Demand
 from omlt_dca.datacenter.scheduling.screening import MarketLimits, binding_limits
-
-_GAP = 1e-8  # relative; under a cent in the paper's cases
-_CONFIRMED = 1e-5  # the share of the charge that stepping back from a jump may cost
-_STEPS_BACK = (1e-3, 1e-2, 1e-1)  # MW; the first is well clear of any OPF solver's tolerance
-_MAX_ROUNDS = 200
-_HIGHS = {"mip_feasibility_tolerance": 1e-8}  # times the cap, this is a multiplier's leak
+from omlt_dca.datacenter.scheduling.settings import BILEVEL
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +34,17 @@ class BilevelOptimum:
 
 
 def solve_bilevel(case: Case, demand: Demand, *, multiplier_cap: float = 2000.0) -> BilevelOptimum:
-    """The cheapest allocation at which no limit's multiplier is over `multiplier_cap` $/MWh."""
+    """The cheapest allocation, exactly, for those who know the whole grid.
+
+    Args:
+        case: The grid and its sites.
+        demand: The total and the limits.
+        multiplier_cap: Allocations at which a limit's multiplier is over this many $/MWh are
+            left out.
+
+    Raises:
+        InfeasibleLoadError: If the grid can serve no allocation of the total.
+    """
     limits = binding_limits(case, demand)
     model = _kkt_model(case, demand, limits, multiplier_cap)
     bound = _outer_approximation(model, case.grid.quadratic)
@@ -47,11 +52,11 @@ def solve_bilevel(case: Case, demand: Demand, *, multiplier_cap: float = 2000.0)
     inward = _interior(model) - optimum
     market, background = case.market(), 1.0 if demand.background is None else demand.background
     tried = []
-    for step in (*_STEPS_BACK, 0.0):
-        loads = optimum + inward * step / max(abs(inward).max(), _STEPS_BACK[-1])
+    for step in (*BILEVEL.steps_back, 0.0):
+        loads = optimum + inward * step / max(abs(inward).max(), BILEVEL.steps_back[-1])
         loads = np.clip(loads, demand.lower, demand.upper)
         tried.append(BilevelOptimum(loads, float(market(loads, background) @ loads), bound))
-        if tried[-1].charge <= bound + _CONFIRMED * abs(bound):
+        if tried[-1].charge <= bound + BILEVEL.confirmed * abs(bound):
             break
     return min(tried, key=lambda each: each.charge)
 
@@ -61,25 +66,27 @@ def _kkt_model(case: Case, demand: Demand, limits: MarketLimits, cap: float) -> 
     offers, rows = range(len(grid.linear)), range(len(limits.limit))
     m.load_mw, m.output = pyo.Var(range(len(case.buses))), pyo.Var(offers)
     m.square = pyo.Var(offers, within=pyo.NonNegativeReals)
-    m.energy_price = pyo.Var()
+    m.energy_price = pyo.Var(range(len(limits.other_load)))
     m.multiplier = pyo.Var(rows, within=pyo.NonNegativeReals)
     m.binds = pyo.Var(rows, within=pyo.Binary)
     m.slack = pyo.Var(rows, within=pyo.NonNegativeReals)
     loads, outputs = list(m.load_mw.values()), list(m.output.values())
     demand.polytope().impose(m, loads)
-    m.balance = pyo.Constraint(expr=sum(outputs) - sum(loads) == limits.other_load)
     m.kkt, m.tangents = pyo.ConstraintList(), pyo.ConstraintList()
+    for balance, other_load in zip(limits.balances, limits.other_load.tolist(), strict=True):
+        m.kkt.add(_dot(balance, outputs + loads) == other_load)
     for row in rows:
         m.kkt.add(_dot(limits.rows[row], outputs + loads) + m.slack[row] == limits.limit[row])
         m.kkt.add(m.slack[row] <= limits.most_slack[row] * (1 - m.binds[row]))
         m.kkt.add(m.multiplier[row] <= cap * m.binds[row])
     for at in offers:
         marginal = grid.linear[at] + 2 * grid.quadratic[at] * outputs[at]
-        m.kkt.add(marginal + _dot(limits.rows[:, at], m.multiplier) == m.energy_price)
+        price = _dot(limits.balances[:, at], m.energy_price)
+        m.kkt.add(marginal + _dot(limits.rows[:, at], m.multiplier) == price)
     m.charge = pyo.Objective(
         expr=_dot(grid.linear, outputs)
         + _dot(2 * grid.quadratic, m.square)
-        - limits.other_load * m.energy_price
+        - _dot(limits.other_load, m.energy_price)
         + _dot(limits.limit, m.multiplier)
     )
     return m
@@ -87,14 +94,14 @@ def _kkt_model(case: Case, demand: Demand, limits: MarketLimits, cap: float) -> 
 
 def _outer_approximation(m: Any, quadratic: np.ndarray) -> float:
     """Add tangents to each output's square until the MILP's bound meets the true charge."""
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(BILEVEL.rounds):
         bound = _solve(m)
         missed = 0.0
         for at in np.flatnonzero(quadratic).tolist():
             output = m.output[at].value
             missed += 2 * quadratic[at] * (output**2 - m.square[at].value)
             m.tangents.add(m.square[at] >= 2 * output * m.output[at] - output**2)
-        if missed <= _GAP * max(abs(bound), 1):
+        if missed <= BILEVEL.gap * max(abs(bound), 1):
             break
     return bound
 
@@ -113,8 +120,8 @@ def _interior(m: Any) -> np.ndarray:
 def _solve(m: Any) -> float:
     results = SolverFactory("highs").solve(
         m,
-        rel_gap=_GAP,
-        solver_options=_HIGHS,
+        rel_gap=BILEVEL.gap,
+        solver_options={"mip_feasibility_tolerance": BILEVEL.integrality},
         load_solutions=False,
         raise_exception_on_nonoptimal_result=False,
     )

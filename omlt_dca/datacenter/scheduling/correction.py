@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from omlt_dca.datacenter.scheduling.model import ChargeModel
-from omlt_dca.datacenter.scheduling.plateaus import MARGIN_MW, find_plateaus, same_prices
+from omlt_dca.datacenter.scheduling.plateaus import find_plateaus, same_prices
 from omlt_dca.datacenter.scheduling.queries import MarketQueries, Quote
-from omlt_dca.datacenter.scheduling.settings import CORRECTION
+from omlt_dca.datacenter.scheduling.settings import CORRECTION, PLATEAUS
 from omlt_dca.datacenter.surrogate.base import Surrogate
 
 
@@ -39,7 +39,10 @@ class MarketSearch:
         if best is None or not queries.left:
             return best
         plateau = find_plateaus(queries.quotes)[0]
-        if plateau.seen < 2 or (plateau.inside - plateau.normals @ best.loads >= MARGIN_MW).all():
+        if (
+            plateau.seen < 2
+            or (plateau.inside - plateau.normals @ best.loads >= PLATEAUS.margin_mw).all()
+        ):
             return best
         loads = plateau.retreat(self._limits)
         safer = queries.ask(loads) if loads is not None and queries.is_new(loads) else None

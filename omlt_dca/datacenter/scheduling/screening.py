@@ -22,7 +22,8 @@ class MarketLimits:
     rows: np.ndarray
     limit: np.ndarray
     most_slack: np.ndarray
-    other_load: float
+    balances: np.ndarray  # islands by (outputs, site loads): these rows equal `other_load`
+    other_load: np.ndarray
 
 
 def binding_limits(case: Case, demand: Demand) -> MarketLimits:
@@ -39,9 +40,10 @@ def binding_limits(case: Case, demand: Demand) -> MarketLimits:
     reachable = np.maximum(rows * lower, rows * upper).sum(axis=1) >= limit
     rows, limit = rows[reachable], limit[reachable]
 
-    is_offer = np.arange(len(lower)) < offers
-    totals = [supply, demand.total]
-    feasible = Polytope.box(lower, upper).cut(np.array([is_offer, ~is_offer]) * 1.0, totals, totals)
+    islands = grid.balances()
+    balances = np.hstack([islands[:, grid.offer_bus], -islands[:, grid.positions(case.buses)]])
+    feasible = Polytope.box(lower, upper).cut(balances, islands @ load, islands @ load)
+    feasible = feasible.cut(np.arange(len(lower))[None] >= offers, demand.total, demand.total)
     feasible = feasible.cut(rows, high=limit)
     binds = np.array([-_least(feasible, -row) for row in rows]) >= limit - MW_TOLERANCE
     rows, limit = rows[binds], limit[binds]
@@ -52,7 +54,8 @@ def binding_limits(case: Case, demand: Demand) -> MarketLimits:
         np.vstack([rows, outputs, -outputs]),
         np.concatenate([limit, most, -grid.offer_min]),
         np.concatenate([slack + MW_TOLERANCE, span, span]),
-        float(load.sum()),
+        balances,
+        islands @ load,
     )
 
 

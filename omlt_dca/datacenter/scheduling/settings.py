@@ -47,5 +47,22 @@ class CorrectionSettings:
     followed: int = 4  # how many of the cheapest plateaus are followed
 
 
+@dataclass(frozen=True)
+class PlateauSettings:
+    margin_mw: float = 0.02  # how far each site may stray without crossing a known wall
+    same_price: float = 1e-4  # $/MWh: above an OPF solver's noise, and a hundredth of a cent
+    worth_of_margin: float = 1e3  # against moving 1 MW, so the margin is kept wherever it can be
+
+
+@dataclass(frozen=True)
+class BilevelSettings:
+    gap: float = 1e-8  # relative; under a cent in the paper's cases
+    confirmed: float = 1e-5  # the share of the charge that stepping back from a jump may cost
+    steps_back: tuple[float, ...] = (1e-3, 1e-2, 1e-1)  # MW, well clear of an OPF's tolerance
+    rounds: int = 200  # of tangents to quadratic costs
+    integrality: float = 1e-8  # times the cap, this is the multiplier that a slack limit may keep
+
+
+PLATEAUS, BILEVEL = PlateauSettings(), BilevelSettings()
 DESCENT, EXTRAPOLATION = DescentSettings(), ExtrapolationSettings()
 STARTS, CORRECTION = MultistartSettings(), CorrectionSettings()
