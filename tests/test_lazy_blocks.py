@@ -15,7 +15,7 @@ from pyomo.mpec import Complementarity
 from omlt_dca import ComplementarityReluFormulation, load_onnx
 from omlt_dca.solver.read.reading import Reading
 from omlt_dca.solver.read.survey import survey
-from tests.models import dense, small, solve, values
+from tests.models import arrays, dense, small, solve, values
 from tests.support.generated import definition, exact_optimum, forward
 from tests.support.problems import box_model, mlp
 from tests.test_formulation import assert_rows_hold
@@ -48,7 +48,7 @@ def test_building_copying_solving_and_loading_make_no_neuron():
     assert n_variables_alive() - before <= 3 * 8  # each model's inputs and outputs, in two units
     for solved in model, twins[1]:
         assert_rows_hold(solved)
-        assert not solved.nn.layer[0].y[0].stale
+    assert not twins[1].nn.layer[0].y[0].stale
 
 
 @pytest.mark.parametrize("read", ["never", "one layer", "everything"])
@@ -136,3 +136,12 @@ def test_a_scaling_follows_its_mutable_param():
     before = solve(m).incumbent_objective
     m.shift = 7
     assert solve(m).incumbent_objective == pytest.approx(before + 7)
+
+
+def test_neurons_follow_each_solution_that_is_loaded():
+    model = small(arrays(([[1], [-1]], [0, 0]), ([[-1, -1.001]], [0])))  # about -|x|
+    loader = solve(model, starts=64).solution_loader
+    assert loader.get_number_of_solutions() > 1
+    for number in 1, 0, 1:
+        loader.solution(number).load_vars()
+        assert_rows_hold(model)

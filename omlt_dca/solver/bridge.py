@@ -1,7 +1,7 @@
 """Solve a model that was read into arrays, and map the engine's answers back onto it."""
 
 import math
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -122,7 +122,7 @@ def _value(places: dict[int, int], units: Units, z: Array, variable: Any) -> flo
 
 
 def _point(reading: Reading, answer: Answer) -> Point:
-    values = cache(partial(reading.values, answer.z))
+    values = partial(reading.values, answer.z)  # not cached: more neurons may be written later
     if answer.multipliers is None:
         return Point(values, reading.note_loaded)
     duals, reduced = (partial(part, reading, answer) for part in (_duals, _reduced_costs))

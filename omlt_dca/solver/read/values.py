@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from omlt_dca.formulation.layers import values_of
 from omlt_dca.formulation.record import BlockRecord
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array, Network
+from omlt_dca.solver.outcome import Entries
 from omlt_dca.solver.read.columns import Columns
 from omlt_dca.solver.read.placements import PlacedBlock
 from omlt_dca.solver.read.trees import TreeReader
@@ -26,13 +28,21 @@ class PointMap:
         self, columns: Columns, placed: dict[BlockRecord, PlacedBlock], trees: TreeReader
     ) -> None:
         self.columns, self.placed, self.trees = columns, placed, trees
+        self._last: tuple[Array, Entries, dict[Network, Trace]] | None = None
 
-    def __call__(self, z: Array) -> list[tuple[Any, float]]:
+    def __call__(self, z: Array) -> Entries:
         """Each variable that is not fixed, with its value by the true forward pass.
 
         Neurons that nothing has read yet are left out. They compute their own values from the
         block's scaled inputs when they are written.
         """
+        if self._last is None or self._last[0] is not z:  # the best point is asked for twice
+            self._last = z, *self._evaluate(z)
+        _, entries, traces = self._last
+        both = chain(entries, self._neurons(traces))
+        return [(v, value) for v, value in both if v is not None and not v.fixed]
+
+    def _evaluate(self, z: Array) -> tuple[Entries, dict[Network, Trace]]:
         columns = self.columns
         everything = np.concatenate([z, np.empty(columns.n_network_columns)])
         traces = {}
@@ -44,9 +54,8 @@ class PointMap:
         entries = list(zip(columns.variables, z.tolist(), strict=True))
         entries += zip(columns.derived_variables, self._derived(everything).tolist(), strict=True)
         entries += [(variable, bool(z[column] > 0.5)) for variable, column in columns.booleans]
-        entries += self._neurons(traces)
         entries += self.trees.values(z)
-        return [(v, value) for v, value in entries if v is not None and not v.fixed]
+        return entries, traces
 
     @cached_property
     def _batches(self) -> dict[Network, list[int]]:
