@@ -46,8 +46,10 @@ COMPLEMENTARY = 1e-7
 GAIN = 1e-9
 # A gap is narrowed to this even where ABSOLUTE_GAP is wider, as for an objective in tiny units.
 GAP = 2e-7
-# The programs resolve no finer gap. If a finer one is needed, the cost gets a smaller unit.
+# A proof aims at no finer gap, which would be lost in rounding.
 FINEST_GAP = 1e-12
+# To resolve a fine gap, a MILP's cost is multiplied by at most this.
+MAGNIFICATION = 1e4
 # A value is a whole number.
 INTEGER = 1e-9
 # Two minima that differ by less than this in every variable are one.

@@ -6,11 +6,12 @@ import numpy as np
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.mixed import MIP_TOLERANCE, MixedSolution, solve_mixed
-from omlt_dca.engine.backends.program import Status
+from omlt_dca.engine.backends.program import Program, Status
 from omlt_dca.engine.proof.goal import Goal
 from omlt_dca.engine.proof.programs.relaxation import Relaxation
 from omlt_dca.engine.proof.settings import PROGRAMS
 from omlt_dca.engine.proof.tree import Bounder, Branches, OnBound, SingleNode
+from omlt_dca.network.derivatives import Affine
 
 MilpNode = SingleNode[Relaxation]
 SolvedMilp = tuple[Relaxation, MixedSolution]  # the solution's bound is on the true cost
@@ -30,17 +31,24 @@ class MilpBounder(Bounder[MilpNode, SolvedMilp]):
         program = relaxation.with_binaries()
         integer = np.arange(len(program.cost)) >= len(relaxation.program.cost)
         integer[: model.n_variables] = model.integer
-        shift = relaxation.offset - MIP_TOLERANCE
         self.work += 1
         if goal.phase_one:  # the slack spans less than this gap, so the first point ends the MILP
             found = solve_mixed(program, integer, context, gap=2.0, nodes=self.most_nodes)
             bound = np.inf if found.status is Status.INFEASIBLE else -np.inf
         else:
-            cutoff = goal.cutoff - shift + 2 * tolerances.GAIN
+            # HiGHS's tolerances are absolute, so a gap that they would blur is magnified.
+            blur = 20 * MIP_TOLERANCE / max(goal.pool.cost - goal.cutoff, tolerances.FINEST_GAP)
+            factor = float(np.clip(blur, 1, tolerances.MAGNIFICATION))
+            shift = relaxation.offset - MIP_TOLERANCE / factor
+            cutoff = factor * (goal.cutoff - shift) + 2 * tolerances.GAIN
             found = solve_mixed(
-                program, integer, context, cutoff=cutoff, on_bound=lambda b: on_bound(b + shift)
+                _magnified(program, factor),
+                integer,
+                context,
+                cutoff=cutoff,
+                on_bound=lambda b: on_bound(b / factor + shift),
             )
-            on_bound(bound := min(found.bound, cutoff) + shift)
+            on_bound(bound := min(found.bound, cutoff) / factor + shift)
         x = found.x
         if found.status is Status.UNBOUNDED and not _unbounded_pairs(relaxation).any():
             # The node is exact, so the walk from a far point in it finds the ray.
@@ -63,6 +71,13 @@ class MilpBounder(Bounder[MilpNode, SolvedMilp]):
         return Branches(
             [SingleNode(found.bound, node.capped(s[pair], 0.0)) for s in (node.y, node.v)]
         )
+
+
+def _magnified(program: Program, factor: float) -> Program:
+    """The program with its cost multiplied by the factor."""
+    old, root = program.squares, factor**0.5
+    squares = old and Affine(root * old.matrix, root * old.offset)
+    return replace(program, cost=factor * program.cost, squares=squares)
 
 
 def _unbounded_pairs(relaxation: Relaxation) -> np.ndarray:
