@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.backends.convex import ConvexSolver
+from omlt_dca.engine.backends.held import HeldSolver
 from omlt_dca.engine.backends.nonlinear import solve_nonlinear
 from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram
 from omlt_dca.engine.backends.program import Solution, Status
@@ -26,7 +26,7 @@ class Subproblem:
     def __init__(self, problem: Problem, context: Context, z: Array) -> None:
         self.problem, self.context, self.held = problem, context, problem.model.integer
         self.last: Iterate | None = None
-        self.built: tuple[Condensed, ConvexSolver] | None = None
+        self.built: tuple[Condensed, HeldSolver] | None = None
         self.region: tuple[NonlinearProgram, Solution] | None = None  # the last region's
         self.move_to(z)
 
@@ -103,7 +103,7 @@ class Subproblem:
             self.region = region.program, solution
         return region.read(solution, rho)
 
-    def _build(self, rho: Array | None, elastic: bool) -> tuple[Condensed, ConvexSolver]:
+    def _build(self, rho: Array | None, elastic: bool) -> tuple[Condensed, HeldSolver]:
         if self.built:
             old = self.built[0]
             same = np.array_equal(old.pattern, self.pattern) and old.elastic == elastic
@@ -113,5 +113,5 @@ class Subproblem:
         program, n = condensed.program, condensed.n
         program.lower[:n][self.held] = program.upper[:n][self.held] = self.z[self.held]
         guess = condensed.guess(self.z, self.last)
-        self.built = condensed, ConvexSolver(program, self.context, guess)
+        self.built = condensed, HeldSolver(program, self.held, self.context, guess)
         return self.built
