@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.network.graph import Array, Matrix, Network
-from omlt_dca.network.matrices import scale_rows, to_dense, to_sparse
+from omlt_dca.network.matrices import scale_rows
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,11 @@ def linearise(
     network: Network, pattern: Array, relaxed: Array, *, dense: bool
 ) -> tuple[Affine, Affine]:
     """The neurons' inputs a, and the network's outputs, as functions of (inputs, s[relaxed])."""
+    if network.convolutional:
+        raise ValueError(
+            "The convolutional network is too large for DCA's sub-problems. "
+            "Leave out method and subsolver, and gradient descent will solve it."
+        )
     slopes = (_DenseSlopes if dense else _SparseSlopes)(network.n_inputs, len(relaxed))
     offsets = [np.zeros(network.n_inputs)]
     neuron_slopes, neuron_offsets = [], [np.zeros(0)]
@@ -77,7 +82,7 @@ class _DenseSlopes:
         total = np.zeros((size, self.width))
         for source, matrix in terms:
             if source == 0:
-                total[:, : self.n_inputs] += matrix if sparse.issparse(matrix) else to_dense(matrix)
+                total[:, : self.n_inputs] += matrix
                 continue
             live, slope = self.sources[source - 1]
             total += (matrix if live is None else matrix[:, live]) @ slope
@@ -105,7 +110,7 @@ class _SparseSlopes:
         self.sources = [sparse.eye_array(n_inputs, self.width, format="csr")]
 
     def combine(self, terms: tuple[tuple[int, Matrix], ...], size: int) -> Matrix:
-        parts = [to_sparse(matrix) @ self.sources[source] for source, matrix in terms]
+        parts = [sparse.csr_array(matrix) @ self.sources[source] for source, matrix in terms]
         return sum(parts[1:], parts[0]) if parts else sparse.csr_array((size, self.width))
 
     def add_linear(self, slope: Matrix) -> None:

@@ -17,6 +17,8 @@ from omlt_dca.network.matrices import SMALL_MATRIX, to_dense
 
 # With this few variables beyond one dense network's inputs, dense algebra beats sparse.
 FEW_VARIABLES = 80
+# Convolutions are unrolled for the region programs, unless the Jacobian may have more entries.
+MOST_JACOBIAN_ENTRIES = 5e7
 
 
 def is_dense(model: Model) -> bool:
@@ -29,8 +31,22 @@ def is_dense(model: Model) -> bool:
     return model.n_variables <= FEW_VARIABLES + max(widths, default=0)
 
 
+def _jacobian_entries(network: Network) -> float:
+    """An upper bound, from how many inputs a neuron of each layer can depend on."""
+    reach = [1.0]
+    for layer in network.layers:
+        paths = sum(matrix.size / layer.size * reach[source] for source, matrix in layer.terms)
+        reach.append(min(paths, network.n_inputs))
+    return float(np.dot(reach, network.sizes))
+
+
 def lift(model: Model, dense: bool) -> tuple[Network, Array]:
-    """The joint network, and the model's column of each of its neurons."""
+    """The joint network, and the model's column of each of its neurons.
+
+    It is ``convolutional`` only if it is too large for any region program.
+    """
+    convolutional = [p.network for p in model.placements if p.network.convolutional]
+    unroll = sum(map(_jacobian_entries, convolutional)) <= MOST_JACOBIAN_ENTRIES
     groups: dict[tuple, list[tuple[int, int]]] = defaultdict(list)
     for number, placement in enumerate(model.placements):
         # A product and its operand must be stacked alike, so only with networks of their own form.
@@ -50,7 +66,8 @@ def lift(model: Model, dense: bool) -> tuple[Network, Array]:
             places[number, depth + 1] = (len(columns), start + np.arange(part.size))
             for source, matrix in part.terms:
                 joint, indices = places[number, source]
-                blocks[joint].append((start, indices, matrix))
+                unrolled = unroll and isinstance(matrix, Convolution)
+                blocks[joint].append((start, indices, matrix.tocsr() if unrolled else matrix))
         terms = tuple(
             (joint, _assemble(found, (starts[-1], len(columns[joint])), dense))
             for joint, found in blocks.items()

@@ -29,7 +29,7 @@ def search_briefly(
 ) -> None:
     out_of_time = False
     if options.starts is None and options.method != "paper":
-        small = problem.unstable.sum() <= STAGES.small_network
+        small = problem.unstable.sum() <= STAGES.small_network and not problem.network.convolutional
         if (
             small
             and problem.model.n_variables <= STAGES.few_variables

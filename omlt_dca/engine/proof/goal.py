@@ -9,6 +9,7 @@ import numpy as np
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.local.dca import offer
 from omlt_dca.engine.local.regions import walk
+from omlt_dca.engine.local.restoration import restore_feasibility
 from omlt_dca.engine.local.rounding import Rounder
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
@@ -64,8 +65,11 @@ class Goal:
     def descend(self, z: Array) -> None:
         """Turn a promising point into a verified and certified one, if that can be done."""
         z = self._rounder(self.problem.clip(z))
-        offer(self.problem, self.context, z)
-        walk(self.problem, z, self.context)
+        if self.problem.network.convolutional:  # and so too large for a region program
+            restore_feasibility(self.problem, z, self.context)
+        else:
+            offer(self.problem, self.context, z)
+            walk(self.problem, z, self.context)
 
     def _aim(self) -> float:
         return max(AIM * self._allowed_gap(), tolerances.FINEST_GAP)

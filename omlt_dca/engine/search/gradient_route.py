@@ -84,7 +84,9 @@ class GradientRoute(Route):
 
     def _probe(self, z: Array | None, schedule: StepSchedule, context: Context) -> Batch:
         rng = np.random.default_rng(self.options.seed)
-        starts = draw_starts(self.problem, ROUNDS.probe_starts, np.zeros(0), rng)
+        starts = draw_starts(
+            self.problem, min(ROUNDS.probe_starts, self.budget.starts), np.zeros(0), rng
+        )
         if z is not None:
             starts.keep_near(z[:, None], 3 * STARTS.refining_step)
         with context.log.phase("scout"), np.errstate(all="ignore"):

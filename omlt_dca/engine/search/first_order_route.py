@@ -1,0 +1,44 @@
+"""The route for convolutional networks whose region programs would not fit in memory.
+
+It is the gradient route without the region finish, so its answer is feasible and not certified.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+from omlt_dca.engine.local.restoration import restore_feasibility
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import Candidate, Remark
+from omlt_dca.engine.search.budget import Budget, plan_budget
+from omlt_dca.engine.search.gradient import StepSchedule
+from omlt_dca.engine.search.gradient_route import GradientRoute
+from omlt_dca.network.graph import Array
+
+# The multiplications in one forward pass of a whole batch, which has from 2 to 8 starts.
+BATCH_WORK = 10**8
+
+
+class FirstOrderRoute(GradientRoute):
+    description = "multistart gradient descent alone, since a region's LP would be too large"
+
+    @cached_property
+    def budget(self) -> Budget:
+        work = sum(m.size for layer in self.problem.network.layers for _, m in layer.terms)
+        starts = min(max(BATCH_WORK // work, 2), 8)
+        return replace(
+            plan_budget(self.descent),
+            starts=starts,
+            oversampling=0,
+            refine=StepSchedule(20 * starts, 0.9, 2),
+            refined=starts // 4 + 1,
+            cheap_descents=False,
+            dca=False,
+        )
+
+    def open(self, context: Context) -> None:
+        context.log.record(Remark("The network is too large for the LP that certifies an optimum."))
+        super().open(context)
+
+    def finish(self, z: Array, context: Context, solved: set[bytes]) -> Candidate | None:
+        with context.log.phase("regions"):
+            return restore_feasibility(self.problem, z, context)
