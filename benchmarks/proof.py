@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import re
 import statistics
 import sys
 import time
@@ -19,6 +20,7 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 from benchmarks.report import publish, table
 from omlt_dca import ComplementarityReluFormulation
 from tests.support.proof_models import QUIET, fault, paper, random_family, with_output_row, zoo
+from tests.support.relaxed_models import judge
 
 GAP = 1e-4
 SOLVERS = {"dca": ComplementarityReluFormulation, "highs": ReluBigMFormulation}
@@ -73,12 +75,21 @@ def _ends(results: Any) -> list[float | None]:
     return [end if end is not None and np.isfinite(end) else None for end in ends]
 
 
-def time_to_proof(seconds: float) -> str:
+def ours_alone(problems: dict[str, Any], seconds: float) -> None:
+    run(PROBLEMS["`pjm5`"], "dca", seconds)
+    for name, problem in problems.items():
+        model, began = problem(SOLVERS["dca"]), time.process_time()
+        results = SolverFactory("dca").solve(model, rel_gap=GAP, time_limit=seconds, **QUIET)
+        ends = " >= ".join(map(_number, _ends(results)))
+        print(f"{name}: {ends}, {time.process_time() - began:.3f} s of processor time")
+
+
+def time_to_proof(problems: dict[str, Any], seconds: float) -> str:
     # No problem should pay for imports. HiGHS's first run fixes its threads for the whole process.
     for solver in reversed(SOLVERS):
         run(PROBLEMS["`pjm5`"], solver, seconds)
     rows, ratios = [], []
-    for name, problem in PROBLEMS.items():
+    for name, problem in problems.items():
         ours, peer = runs = [run(problem, solver, seconds) for solver in SOLVERS]
         if (
             ours.proven
@@ -93,7 +104,7 @@ def time_to_proof(seconds: float) -> str:
         builds = [f"{r.build:.2f}" for r in runs]
         rows.append([name, _number(ours.objective), *solves, speed_up, *builds])
         print(*rows[-1], file=sys.stderr)
-    mean = f"**{statistics.geometric_mean(ratios):.1f}**"
+    mean = f"**{statistics.geometric_mean(ratios or [1]):.1f}**"
     rows.append(["Geometric mean, where Big-M ended", "", "", "", mean, "", ""])
     header = [
         "Problem",
@@ -129,26 +140,44 @@ def _gap(found: Run) -> str:
     return f"{(found.objective - found.bound) / abs(found.objective):.3g}"
 
 
-def check_bounds(models: int) -> None:
-    faults = [f"seed {seed}: {found}" for seed in range(models) if (found := fault(seed))]
+def check_bounds(first: int, models: int) -> None:
+    """Half are ReLU models with an exact optimum, and half have the other kinds of network."""
+    faults, near, half = [], 0, range(first // 2, (first + models) // 2)
+    for seed in half:
+        if found := fault(seed):
+            faults.append(f"ReLU seed {seed}: {found}")
+        if (outcome := judge(seed)).cuts_off:
+            faults.append(f"seed {seed}: {outcome}")
+        gap = np.inf if outcome.bound is None else outcome.best_known - outcome.bound
+        near += gap <= 1e-3 * (1 + abs(outcome.best_known))
     if faults:
         raise SystemExit("\n".join(faults))
-    print(f"All {models} generated models were proven, and no bound cuts off an optimum.")
+    print(f"No bound cuts off an optimum. All {len(half)} ReLU models were proven, and")
+    print(f"{near} of the other {len(half)} have a bound within 1e-3 of the best point known.")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     choice = parser.add_mutually_exclusive_group()
-    choice.add_argument("--ieee118", action="store_true", help="the gap left after 10 minutes")
+    choice.add_argument("--ieee118", action="store_true", help="the gap left at the limit")
     choice.add_argument("--check", type=int, metavar="N", help="check N generated models' bounds")
-    parser.add_argument("--seconds", type=float, help="the limit for each solve: 60, or 600")
+    parser.add_argument("--first", type=int, default=0, help="the first of those models")
+    parser.add_argument("--seconds", type=float, default=60, help="the limit for each solve")
+    parser.add_argument("--only", default="", metavar="REGEX", help="print these problems alone")
+    parser.add_argument("--no-peer", action="store_true", help="print our processor times alone")
     arguments = parser.parse_args()
+    problems = {name: each for name, each in PROBLEMS.items() if re.search(arguments.only, name)}
     if arguments.check:
-        check_bounds(arguments.check)
+        check_bounds(arguments.first, arguments.check)
+    elif arguments.no_peer:
+        large = {"`ieee118`": partial(paper, "ieee118", None)}
+        ours_alone(large if arguments.ieee118 else problems, arguments.seconds)
     elif arguments.ieee118:
-        publish("proof-ieee118", gap_left(arguments.seconds or 600))
+        publish("proof-ieee118", gap_left(arguments.seconds))
+    elif arguments.only:
+        print(time_to_proof(problems, arguments.seconds))
     else:
-        publish("proof", time_to_proof(arguments.seconds or 60))
+        publish("proof", time_to_proof(problems, arguments.seconds))
 
 
 if __name__ == "__main__":
