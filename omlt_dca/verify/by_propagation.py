@@ -61,8 +61,8 @@ def decide_by_propagation(
             continue
         group.bound(np.random.default_rng(seed))
         searched.update(members)
-        if group.open and group.network.n_inputs > STAGES.split_variables:
-            hard.append(group)  # with fewer inputs, the solver's splitting of the box does better
+        if group.open and group.wide:
+            hard.append(group)
     with workers(threads) as spread:
         for group in hard:
             group.network = tightened(group.network, limits.check)
@@ -101,6 +101,11 @@ class _Group:
         network = _with_rows(witness.loaded.network, members)
         self.network = reduce_network(network, members[0].lower, members[0].upper, limits.check)
 
+    @property
+    def wide(self) -> bool:
+        """With fewer inputs, the solver's splitting of the box beats any tuning of the lines."""
+        return self.network.n_inputs > STAGES.split_variables
+
     def problem(self, cases: list[PropertyCase]) -> DualProblem:
         """With one column for each case."""
         owners = np.repeat(np.arange(len(cases)), [len(case.rows) for case in cases])
@@ -112,8 +117,8 @@ class _Group:
         """Bound the open cases in batches. With `rng`, search those that are left for a point."""
         step, bounds, starts = batch_size(self.network), {}, {}
         for batch in [self.open[first : first + step] for first in range(0, len(self.open), step)]:
-            enough, check = self.target.cutoff, self.target.check
-            found = maximise(self.problem(batch), RELAXATION.root, None, enough, check=check)
+            sizes, target = RELAXATION.root if self.wide else None, self.target
+            found = maximise(self.problem(batch), sizes, None, target.cutoff, check=target.check)
             bounds.update(zip(batch, found.bounds, strict=True))
             starts.update(zip(batch, found.minimiser.T, strict=True))
         for case in sorted(self.open, key=bounds.__getitem__, reverse=True):

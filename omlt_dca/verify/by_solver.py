@@ -82,7 +82,7 @@ class CaseSolver:
         deadline = time.time() + seconds
         self.model.margin.fix(0)
         self.model.widest.deactivate()
-        results = self._solve(case, time_limit=seconds, rel_gap=0)
+        results = self._solve(case, time_limit=seconds, rel_gap=0, starts=1)
         if results.solution_loader.get_number_of_solutions():
             self._search(case, max(deadline - time.time(), 0))  # that point had no margin
             self.obstacle = _ON_THE_EDGE

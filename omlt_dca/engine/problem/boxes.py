@@ -65,7 +65,7 @@ def working_box(
     simulation = Simulation(model, order, np.maximum(lower, -1e50), np.minimum(upper, 1e50))
     free, n = simulation.free, model.n_variables
     # A seed of its own, so that the units do not vary with the user's.
-    draws = np.random.default_rng(0).random((len(free), SCALING.samples))
+    draws = np.random.default_rng(0).random((len(free), _sample_count(model)))
 
     def sample(resting: Array) -> Array:
         values = low[free, None] + (high - low)[free, None] * draws
@@ -92,6 +92,12 @@ def working_box(
     least, most = np.where(defined, samples.min(axis=1), np.inf), samples.max(axis=1)
     _adopt(low, high, least, most, lower, upper, ~sized & ~trusted)
     return low, high, samples
+
+
+def _sample_count(model: Model) -> int:
+    layers = (k for p in model.placements if p.network.convolutional for k in p.network.layers)
+    work = sum(matrix.size for layer in layers for _, matrix in layer.terms)
+    return min(max(SCALING.sample_work // max(work, 1), SCALING.least_samples), SCALING.samples)
 
 
 def _adopt(

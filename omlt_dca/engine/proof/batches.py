@@ -38,11 +38,13 @@ class NodeBatch:
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
         """Rows of unequal length are padded with zeros."""
+        if len(parts) == 1:
+            return parts[0]
         return cls(*map(_stacked, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 def _stacked(arrays: tuple[Array, ...]) -> Array:
-    if len(widths := {array.shape[1:] for array in arrays}) > 1:
-        (width,) = max(widths)
+    if arrays[0].ndim > 1 and len(widths := {array.shape[1] for array in arrays}) > 1:
+        width = max(widths)
         arrays = tuple(np.pad(array, [(0, 0), (0, width - array.shape[1])]) for array in arrays)
     return np.concatenate(arrays)

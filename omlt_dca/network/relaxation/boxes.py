@@ -101,12 +101,14 @@ class BoxRelaxation:
         """Returns the largest size of each h."""
         low, high, envelope = self.low[:, place], self.high[:, place], envelope_of(layer.function)
         below, above = envelope.both_lines(low, high)
-        sizes = np.maximum(*map(abs, layer.function.interval((low, high))))
         if layer.smooth:
-            below = Lines(below.slope, below.offset - ROUNDING * sizes)
-        above = Lines(above.slope, above.offset + ROUNDING * sizes)
-        point = envelope.split_point(low, high)
-        self.gaps[:, place] = (above.slope - below.slope) * point + above.offset - below.offset
+            sizes = np.maximum(*map(abs, layer.function.interval((low, high))))
+            below.offset[:] -= ROUNDING * sizes
+            at_split = (above.slope - below.slope) * envelope.split_point(low, high) - below.offset
+            self.gaps[:, place] = at_split + above.offset
+        else:
+            sizes, self.gaps[:, place] = np.maximum(high, 0), above.offset
+        above.offset[:] += ROUNDING * sizes
         self._lines[source] = below, above
         return sizes.max(axis=0, initial=0)
 

@@ -1,6 +1,6 @@
 """The bounder whose nodes are boxes of the variables."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class BoxBounder(Bounder[Boxes, ScoredBoxes]):
             if not self.work:
                 self.low, self.high = low[0], high[0]
             self.work += boxes.count + BOXES.batch_cost
-            self._try_points(np.vstack([np.nan_to_num(found.points), relaxed.centre]).T)
+            self._try_points(np.vstack([found.points, relaxed.centre]).T)
         lower, upper = integral_bounds(
             np.fmax(boxes.lower, found.lower),
             np.fmin(boxes.upper, found.upper),
@@ -79,8 +79,7 @@ class BoxBounder(Bounder[Boxes, ScoredBoxes]):
         unstable = ((low < 0) & (high > 0)).sum(axis=1)
         stalls = np.where(unstable < boxes.unstable, 0, boxes.stalls + 1)
         cut = np.where(np.isfinite(found.cut).all(axis=1, keepdims=True), found.cut, 0)
-        boxes = replace(boxes, bounds=bounds, lower=lower, upper=upper, signs=_packed(low, high))
-        boxes = replace(boxes, cut=cut, unstable=unstable, stalls=stalls)
+        boxes = Boxes(bounds, lower, upper, _packed(low, high), cut, unstable, stalls)
         alive = (bounds < goal.cutoff) & (lower <= upper).all(axis=1)
         scores = np.where(np.isfinite(found.scores).all(axis=1, keepdims=True), found.scores, 0)
         return boxes.take(alive), scores[alive]
@@ -96,7 +95,8 @@ class BoxBounder(Bounder[Boxes, ScoredBoxes]):
         elif self.work > self._next_descent:
             self._next_descent = int(1.5 * self.work)
             merits = violations if goal.phase_one else problem.merit(points)
-            goal.descend(points[:, np.nan_to_num(merits, nan=np.inf).argmin()])
+            if np.isfinite(merits).any():
+                goal.descend(points[:, np.nanargmin(merits)])
 
 
 def _packed(low: Array, high: Array) -> Array:
