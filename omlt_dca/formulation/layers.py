@@ -15,7 +15,8 @@ from omlt_dca.network.graph import Array
 def add_layers(block: Any, record: BlockRecord) -> None:
     """Add ``layer``, ``output_affine`` and ``needs_complementarity``."""
     depth = len(record.network.layers)
-    block.layer = record.layer_blocks = LazyBlocks(range(depth - 1), partial(_fill, record))
+    hidden = pyo.SetOf(range(depth - 1))  # quicker to make than a Set
+    block.layer = record.layer_blocks = LazyBlocks(hidden, partial(_fill, record))
     block.output_affine = record.last.affine = LazyRows(
         record.last.y.index_set(), partial(rows.affine_row, record, depth)
     )

@@ -68,16 +68,25 @@ def _digest(definition: Any) -> bytes | None:
     if isinstance(definition, LoadedNetwork):
         network: Any = id(definition.network)
     else:
-        network = [(type(layer), vars(layer)) for layer in definition.layers]
-        network.append([len(list(definition.predecessors(each))) for each in definition.layers])
-    known = vars(scaling) if type(scaling) is OffsetScaling else None
+        network = [
+            (id(layer), list(map(id, definition.predecessors(layer))), _plain(vars(layer)))
+            for layer in definition.layers
+        ]
     try:
-        _ParamsByIdentity(stream).dump(
-            (network, definition.scaled_input_bounds, id(scaling), known)
-        )
+        pickle.dump((network, definition.scaled_input_bounds, id(scaling)), stream)
+        if type(scaling) is OffsetScaling:
+            _ParamsByIdentity(stream).dump(vars(scaling))
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
     return blake2b(stream.getbuffer()).digest()
+
+
+def _plain(attributes: dict[str, Any]) -> list[Any]:
+    """Arrays as bytes, which pickle several times quicker."""
+    return [
+        (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value
+        for value in attributes.values()
+    ]
 
 
 def _convert(given: Any) -> Template:

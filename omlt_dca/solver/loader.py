@@ -5,6 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
+from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
@@ -33,10 +34,12 @@ class Loader(NumberedLoader):
         return self._point.values()
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
-        entries = self._entries() if vars_to_load is None else self.get_vars(vars_to_load).items()
-        for variable, value in entries:
-            variable.set_value(value, skip_validation=True)
-        if vars_to_load is None:
+        everything = vars_to_load is None
+        with PauseGC():
+            entries = self._entries() if everything else self.get_vars(vars_to_load).items()
+            for variable, value in entries:
+                variable.set_value(value, skip_validation=True)
+        if everything:
             self._point.loaded()
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
