@@ -28,7 +28,7 @@ oldest: $(VENV)/.test
 
 # PyTorch, and IDAES with the older OMLT that it pins, each get an environment of their own.
 torch: PACKAGES := ".[torch]" torch==2.13.0
-idaes: PACKAGES := ".[keras]" "idaes-pse[omlt]"
+idaes: PACKAGES := . "idaes-pse[omlt]"
 torch idaes:
 	test -x build/$@/bin/python || $(PYTHON) -m venv build/$@
 	build/$@/bin/python -m pip install --quiet pytest --editable $(PACKAGES)

@@ -133,7 +133,7 @@ def test_every_claimed_operator_has_a_case():
     classical += (
         "SVMRegressor OneHotEncoder LabelEncoder TreeEnsembleRegressor TreeEnsembleClassifier"
     )
-    without_cases = {"Constant", "Equal", "Trilu"} | {  # the last two have cases only on integers
+    without_cases = {"Constant", "Equal", "Trilu", "Not", "And", "Or"} | {  # no case has floats
         f"ai.onnx.ml.{n}" for n in classical.split()
     }
     without_cases.add("com.microsoft.CDist")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import erfc
 
 from omlt_dca import load_onnx
 from tests.importers.graphs import Graph, mlp, run
@@ -66,6 +67,25 @@ def test_a_continuous_function_loads_with_few_neurons(function, neurons):
 def test_a_step_that_stays_is_refused(function):
     with pytest.raises(ValueError, match=r"has a step from the node .*\((Where|Sign)\)"):
         load_onnx(traced(function))
+
+
+def test_an_embedding_with_wrapped_indices_and_a_padding_mask():
+    """As Keras exports it. The mask comes first in the graph."""
+    g = Graph()
+    tokens = g.input([3])
+    g.inputs[0].type.tensor_type.elem_type = 7
+    padding = g.Unsqueeze(g.Or(g.Equal(tokens, 0), g.Greater(tokens, 2)), [1])
+    index = g.Where(g.Less(tokens, 0), g.Add(tokens, 4), tokens)
+    rows = g.Gather(np.random.default_rng(0).normal(size=(4, 2)), index)
+    model = g.model(g.Where(g.And(g.Not(padding), [True, False]), rows, 0.5))
+    points = np.indices([4] * 3).reshape(3, -1)
+    found = load_onnx(model).network.forward(points)
+    np.testing.assert_allclose(found, run(model, points), atol=1e-6)
+
+
+def test_the_erfc_in_an_exported_gelu():
+    network = load_onnx(traced(lambda g, x: g.Erfc(x))).network
+    np.testing.assert_allclose(network.forward(POINTS), erfc(POINTS), atol=1e-6)
 
 
 @pytest.mark.parametrize("low", [-np.inf, np.finfo("float32").min, -1e9])

@@ -1,11 +1,9 @@
-"""Read comparisons and signs whose steps cancel, as in Softshrink, a Huber loss or x * (x > 0).
+"""Split a chain of element-wise nodes, as a function of one tensor u, into cases without steps.
 
-A node that makes or reads a step gives a `Jump`. If the node, with the element-wise nodes before
-it, is a function of one tensor u, we cut u's range wherever a comparison changes. Between two cuts
-each comparison is a constant. If the resulting formulas meet, the node gives a tensor again.
+We cut u's range wherever a comparison or a sign changes. Between two cuts each is a constant, and
+the other nodes give a formula.
 """
 
-import itertools
 from collections import ChainMap
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +14,7 @@ import numpy as np
 import onnx
 
 from omlt_dca.importers.onnx.operators.rule import Comparison, Jump
-from omlt_dca.importers.tracing.cases import Case, agree, joined
+from omlt_dca.importers.tracing.cases import Case
 from omlt_dca.importers.tracing.tensor import Builder, Tensor, Value
 
 Evaluate = Callable[[onnx.NodeProto, MutableMapping[str, Value]], Sequence[Value]]
@@ -35,36 +33,12 @@ _BY_SIGN: dict[str, Callable[[Any, Value], Value]] = {
     "Abs": lambda sign, x: x * sign,
     "Relu": lambda sign, x: x * max(sign, 0),
 }
-_BOOLEAN = "Greater", "GreaterOrEqual", "Less", "LessOrEqual", "Equal", "Not", "And", "Or", "Xor"
-_ELEMENT_WISE = {
-    *_BOOLEAN,
-    *("Sign", "Abs", "Relu", "Where", "Cast", "CastLike", "Identity", "Neg", "Add", "Sub"),
+ELEMENT_WISE = {
+    *_BY_SIGN,
+    *("Where", "Not", "And", "Or", "Xor", "Cast", "CastLike", "Identity", "Neg", "Add", "Sub"),
     *("Mul", "Div", "Pow", "Sum", "Max", "Min", "Clip", "LeakyRelu", "Elu", "Selu", "Softplus"),
     *("Sigmoid", "Tanh", "Erf", "Exp", "Expm1", "Log", "Log1p", "Sqrt", "Reciprocal", "Sin", "Cos"),
 }
-
-
-def passes_steps(node: onnx.NodeProto) -> bool:
-    """Whether a step in this node's input may yet cancel."""
-    return node.op_type in _ELEMENT_WISE
-
-
-def without_steps(
-    nodes: Sequence[onnx.NodeProto], scope: Mapping[str, Value], evaluate: Evaluate
-) -> Tensor | None:
-    """The output of the last of `nodes`, if it is a continuous function of one earlier tensor."""
-    found = None if nodes[-1].op_type in _BOOLEAN else _function(nodes, scope, evaluate)
-    if found is None:
-        return None
-    try:
-        cases = found.cases(-np.inf, np.inf)
-        for left, right in itertools.pairwise(cases):
-            cut, on_cut = np.array([left.high]), found.case(left.high, left.high)
-            if not (agree(left, right, cut) and agree(left, on_cut, cut)):
-                return None
-    except ValueError:  # a curve is compared, or a formula is undefined on a whole interval
-        return None
-    return joined(scope[found.variable], cases).broadcast_to(found.shape)
 
 
 class _SignChanges(Exception):
@@ -72,20 +46,28 @@ class _SignChanges(Exception):
 
 
 @dataclass(frozen=True)
-class _Function:
+class Function:
     """Element-wise `nodes` that read the tensor `variable` and scalar `constants`."""
 
     variable: str
+    argument: Tensor  # its value
     nodes: list[onnx.NodeProto]
     constants: dict[str, Value]
     shape: tuple[int, ...]
     evaluate: Evaluate
 
-    def cases(self, low: float, high: float) -> list[Case]:
+    def cases(self) -> list[Case]:
+        """From left to right over the whole line, or none if the cuts cannot be found."""
+        try:
+            return self._cases(-np.inf, np.inf)
+        except ValueError:  # a curve is compared, or a formula is undefined on a whole interval
+            return []
+
+    def _cases(self, low: float, high: float) -> list[Case]:
         try:
             return [self.case(low, high)]
         except _SignChanges as change:
-            return self.cases(low, change.args[0]) + self.cases(change.args[0], high)
+            return self._cases(low, change.args[0]) + self._cases(change.args[0], high)
 
     def case(self, low: float, high: float) -> Case:
         """Run the nodes on one variable, to learn the sign that each comparison sees."""
@@ -118,15 +100,15 @@ class _Function:
         return scope[self.nodes[-1].output[0]]
 
 
-def _function(
-    nodes: Sequence[onnx.NodeProto], scope: Mapping[str, Value], evaluate: Evaluate
-) -> _Function | None:
-    """Go back from the last node until all that it depends on comes from one tensor."""
-    needed, taken, constants, shapes = {nodes[-1].output[0]}, [], {}, []
+def function_of(
+    output: str, nodes: Sequence[onnx.NodeProto], scope: Mapping[str, Value], evaluate: Evaluate
+) -> Function | None:
+    """Go back from `output` until all that it depends on comes from one tensor."""
+    needed, taken, constants, shapes = {output}, [], {}, []
     for node in reversed(nodes):
         if needed.isdisjoint(node.output):
             continue
-        if node.op_type not in _ELEMENT_WISE or len(taken) == MAX_NODES:
+        if node.op_type not in ELEMENT_WISE or len(taken) == MAX_NODES:
             return None
         taken.append(node)
         needed.remove(node.output[0])
@@ -141,7 +123,7 @@ def _function(
                 return None
         if len(needed) == 1 and isinstance(u := scope[min(needed)], Tensor):
             shape = np.broadcast_shapes(u.shape, *shapes)
-            return _Function(min(needed), taken[::-1], constants, shape, evaluate)
+            return Function(min(needed), u, taken[::-1], constants, shape, evaluate)
     return None
 
 

@@ -25,7 +25,8 @@ def cut(model: onnx.ModelProto, ports: Sequence[Port], outputs: Sequence[str]) -
     copy.ir_version = min(max(model.ir_version, _OLDEST_IR), _NEWEST_IR)
     graph = copy.graph
     graph.name = "cut"
-    graph.node.extend(needed_nodes(source.node, outputs, known))
+    for node in needed_nodes(source.node, outputs, known):
+        graph.node.extend(_standard(node))
     for node in all_nodes(copy):
         node.ClearField("name")
     graph.initializer.extend(source.initializer)
@@ -37,6 +38,19 @@ def cut(model: onnx.ModelProto, ports: Sequence[Port], outputs: Sequence[str]) -
     for name in dict.fromkeys(outputs):
         graph.output.append(given.get(name, onnx.ValueInfoProto(name=name)))
     return copy
+
+
+def _standard(node: onnx.NodeProto) -> list[onnx.NodeProto]:
+    """Keras exports its GELU with an Erfc, which ONNX does not define. That is 1 - Erf."""
+    if node.op_type != "Erfc" or node.domain:
+        return [node]
+    erf, number, one = (f"{node.output[0]} {part}" for part in ("erf", "number", "one"))
+    return [
+        helper.make_node("Erf", node.input, [erf]),
+        helper.make_node("Constant", [], [number], value=numpy_helper.from_array(np.ones(()))),
+        helper.make_node("CastLike", [number, erf], [one]),
+        helper.make_node("Sub", [one, erf], node.output),
+    ]
 
 
 def single_precision(serialized: bytes) -> bytes:

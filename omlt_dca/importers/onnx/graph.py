@@ -10,7 +10,6 @@ import onnx
 
 from omlt_dca.importers.assembly import refusing
 from omlt_dca.importers.onnx.advice import cut_advice, first_step
-from omlt_dca.importers.onnx.case_analysis import passes_steps, without_steps
 from omlt_dca.importers.onnx.constants import attribute_value, folded, stored_constants
 from omlt_dca.importers.onnx.control_flow import control_rule
 from omlt_dca.importers.onnx.expansion import EXPANDED, definition
@@ -18,6 +17,7 @@ from omlt_dca.importers.onnx.file import domain_of, opsets
 from omlt_dca.importers.onnx.operators.catalogue import OPERATORS
 from omlt_dca.importers.onnx.operators.rule import Comparison, Jump, Node, Rule
 from omlt_dca.importers.onnx.order import needed_nodes, outer_names
+from omlt_dca.importers.onnx.steps import passed_on, resolved
 from omlt_dca.importers.tracing.tensor import Tensor, Value
 
 MAX_NESTING = 50  # of functions and branches; only a function that calls itself goes deeper
@@ -46,13 +46,16 @@ class Interpreter:
         if self.depth > MAX_NESTING:
             raise RecursionError
         ordered = needed_nodes(nodes, wanted, scope)
+        # Embeddings go first, so that any mask finds its tokens to be categories already.
+        tables = [n.output[0] for n in ordered if n.op_type == "Gather" and n.input[0] in scope]
+        ordered = needed_nodes(ordered, [*tables, *wanted], scope) if tables else ordered
         for number, node in enumerate(ordered):
             try:
                 with refusing(describe(node)):
                     results = self._outputs(node, scope)
-                    if results and isinstance(results[0], Jump):
-                        tensor = without_steps(ordered[: number + 1], scope, self._outputs)
-                        results = [tensor or Jump(results[0].origin or describe(node))]
+                    if results and isinstance(step := results[0], Jump):
+                        found = resolved(ordered[: number + 1], scope, self._outputs)
+                        results = found or [passed_on(node, step, describe(node))]
             except ValueError as error:
                 advice = "" if self.depth else cut_advice(node, ordered, scope)
                 raise ValueError(f"{error}{advice}") from None
@@ -65,15 +68,16 @@ class Interpreter:
         return [_computed(scope, name) for name in wanted]
 
     def _outputs(self, node: onnx.NodeProto, scope: Scope) -> Sequence[Value]:
-        node = self._resolved(node)
+        node = self._with_attributes(node)
         inputs = [_computed(scope, name) if name else None for name in node.input]
         name, version = operator_name(node), self.opsets.get(domain_of(node), 1)
         if function := self.functions.get((domain_of(node), node.op_type, node.overload)):
             return self._call(function, node, inputs)
         operator, control = OPERATORS.get(name), control_rule(name, version)
         steps = [value for value in inputs if isinstance(value, Comparison | Jump)]
-        if steps and not (name == "Where" and _only_condition_steps(inputs)) and not control:
-            return [_passed_on(node, steps)]
+        compares = name == "Where" and len(steps) == 1 and isinstance(inputs[0], Comparison)
+        if steps and not compares and not control:
+            return [next((step for step in steps if isinstance(step, Jump)), Jump())]
         variable = any(isinstance(value, Tensor | tuple) for value in inputs)
         if not variable and not control and not (operator and operator.takes_constants):
             return folded(node, inputs, self.opsets)
@@ -87,19 +91,19 @@ class Interpreter:
         context = Node(attributes, version, len(node.output), self.float_types)
         return _fitted(operator.rule, context, *inputs)
 
-    def _resolved(self, node: onnx.NodeProto) -> onnx.NodeProto:
+    def _with_attributes(self, node: onnx.NodeProto) -> onnx.NodeProto:
         """`node` with the enclosing function's attributes in place of references to them."""
         if not any(attribute.ref_attr_name for attribute in node.attribute):
             return node
-        resolved = onnx.NodeProto()
-        resolved.CopyFrom(node)
-        del resolved.attribute[:]
+        copy = onnx.NodeProto()
+        copy.CopyFrom(node)
+        del copy.attribute[:]
         for attribute in node.attribute:
             reference = attribute.ref_attr_name
             if not reference or reference in self.bound:
-                resolved.attribute.append(self.bound[reference] if reference else attribute)
-                resolved.attribute[-1].name = attribute.name
-        return resolved
+                copy.attribute.append(self.bound[reference] if reference else attribute)
+                copy.attribute[-1].name = attribute.name
+        return copy
 
     def _call(
         self, function: onnx.FunctionProto, node: onnx.NodeProto, inputs: list[Value]
@@ -128,18 +132,6 @@ class Interpreter:
         inner = replace(self, depth=self.depth + 1)
         wanted = [output.name for output in graph.output]
         return inner.run(graph.node, outer | stored_constants(graph) | given, wanted)
-
-
-def _only_condition_steps(inputs: Sequence[Value]) -> bool:
-    kinds = [type(value) for value in inputs if isinstance(value, Comparison | Jump)]
-    return kinds == [Comparison] and isinstance(inputs[0], Comparison)
-
-
-def _passed_on(node: onnx.NodeProto, steps: Sequence[Comparison | Jump]) -> Jump:
-    jump = next((step for step in steps if isinstance(step, Jump)), Jump())
-    if not passes_steps(node):
-        raise ValueError(f"its input {jump.refusal}")
-    return jump
 
 
 def _fitted(rule: Rule, *arguments: Any) -> list[Value]:

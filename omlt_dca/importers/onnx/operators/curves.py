@@ -28,6 +28,7 @@ for _name in ("Reciprocal", "Sin", "Cos", "Tan", "Expm1", "Log1p", "Sinh", "Cosh
 for _name in ("Asin", "Acos", "Atan", "Asinh", "Acosh", "Atanh"):
     rules(_name)(_activation(_name.lower()))
 
+rules("Erfc")(lambda node, x: 1 - x.activate("erf"))  # no standard operator, but in Keras's GELU
 rules("Pow")(lambda node, base, exponent: smooth.power(base, exponent))
 rules("Elu")(lambda node, x: smooth.elu(x, node.get("alpha", 1.0)))
 rules("Celu")(lambda node, x: smooth.celu(x, node.get("alpha", 1.0)))

@@ -9,7 +9,7 @@ from omlt_dca.importers.tracing import linear, piecewise
 from omlt_dca.importers.tracing.layout import assembled, groups
 from omlt_dca.importers.tracing.limits import check_elements
 from omlt_dca.importers.tracing.masks import as_finite
-from omlt_dca.importers.tracing.tensor import Tensor, Value
+from omlt_dca.importers.tracing.tensor import Tensor, Value, exact
 from omlt_dca.network.graph import Array
 
 # Two sides of a Where are computed from the same float64 matrices, so they meet to rounding.
@@ -31,6 +31,10 @@ rules("Less")(lambda node, a, b: Comparison(b - a))
 rules("LessOrEqual")(lambda node, a, b: Comparison(b - a))
 rules("Equal")(lambda node, a, b: Jump())
 rules("Sign")(lambda node, x: Jump())
+# A Boolean that is a tensor, such as an input or a category's mask, holds 0 or 1.
+rules("Not")(lambda node, x: 1 - x)
+rules("And")(lambda node, a, b: piecewise.minimum([a, b]))
+rules("Or")(lambda node, a, b: piecewise.maximum([a, b]))
 # Where a network is defined at all, its values are finite.
 rules("IsNaN")(lambda node, x: np.zeros(x.shape, bool))
 rules("IsInf")(lambda node, x: np.zeros(x.shape, bool))
@@ -57,7 +61,9 @@ def hard_sigmoid(node: Node, x: Tensor) -> Tensor:
 
 @rules("Where")
 def where(node: Node, condition: Value, if_true: Value, if_false: Value) -> Tensor | Jump:
-    """A fixed mask, or a comparison at whose boundary the two sides meet, as in a leaky ReLU."""
+    """A mask, or a comparison at whose boundary the two sides meet, as in a leaky ReLU."""
+    if isinstance(condition, Tensor):
+        return condition * (exact(if_true) - exact(if_false)) + if_false
     if not isinstance(condition, Comparison):
         check_elements(np.broadcast_shapes(condition.shape, if_true.shape, if_false.shape))
         return assembled(

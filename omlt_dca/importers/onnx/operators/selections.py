@@ -52,6 +52,16 @@ def gather(node: Node, x: Value, indices: Value) -> Value:
     return rearranged(x, lambda array: np.take(array, constant(indices), axis))
 
 
+@rules("ReverseSequence")
+def reverse_sequence(node: Node, x: Value, lengths: Value) -> Value:
+    """Each sample's first `lengths` steps in reverse. Time and the batch are axes 0 and 1."""
+    time = node.get("time_axis", 0)
+    steps, lengths = np.arange(x.shape[time])[:, None], constant(lengths)
+    order = np.where(steps < lengths, lengths - 1 - steps, steps)
+    order = np.expand_dims(order.T if time else order, tuple(range(2, x.ndim)))
+    return rearranged(x, lambda array: np.take_along_axis(array, order, time))
+
+
 @rules("GatherElements")
 def gather_elements(node: Node, x: Value, indices: Value) -> Value:
     return rearranged(x, itemgetter(element_index(node, indices)))
