@@ -5,14 +5,12 @@ import numpy as np
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.program import Program, Solution, Status
+from omlt_dca.engine.backends.settings import CLOCK
 from omlt_dca.network.graph import Array, Matrix
 from omlt_dca.network.matrices import to_dense
 
 _INFINITY = 1e30
 _EQUALITY = 5
-# DAQP's set-up and outer steps don't heed its time limit. So we judge what fits in the time from
-# their work, at this many operations a second, and allow the set-up this many seconds more.
-_SPEED, _GRACE = 1e9, 1.0
 _STATUSES = {1: Status.OPTIMAL, -1: Status.INFEASIBLE}
 
 
@@ -37,9 +35,9 @@ class ActiveSet:
 
     def solve(self, cost: Array, seconds: float) -> Solution:
         self.cost = np.ascontiguousarray(cost)
-        step = (1 + len(cost) * len(self.rows[1])) / _SPEED
+        step = (1 + len(cost) * len(self.rows[1])) / CLOCK.speed
         fresh = self.hessian is not None and self.workspace is None
-        if fresh and len(cost) * step / 2 > max(seconds, 0) + _GRACE:
+        if fresh and len(cost) * step / 2 > max(seconds, 0) + CLOCK.grace:
             return Solution(Status.FAILED)
         affordable = 100 + seconds / step
         settings = {
@@ -60,6 +58,7 @@ class ActiveSet:
 
     def _prepare(self, settings: dict[str, float]) -> int:
         if self.workspace is not None:
+            self.workspace.settings = settings  # or the limits of its first solve would hold
             return int(self.workspace.update(f=self.cost))
         self.workspace = daqp.Model()
         self.workspace.settings = settings

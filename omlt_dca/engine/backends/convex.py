@@ -9,18 +9,13 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.active_set import ActiveSet
 from omlt_dca.engine.backends.interior import InteriorPoint
 from omlt_dca.engine.backends.program import Program, Solution, Status
+from omlt_dca.engine.backends.settings import CONVEX
 from omlt_dca.engine.backends.simplex import Simplex
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.graph import Array
 from omlt_dca.network.matrices import stack_rows
 
 Backend = ActiveSet | Simplex | InteriorPoint
-
-# DAQP's work grows with the cube of the variables. These are where the others overtake it.
-ACTIVE_SET_LP = 150
-ACTIVE_SET_QP = 200
-# Beside the guess's active rows, start with this many of the nearest.
-SPARE_ROWS = 60
 
 
 class ConvexSolver:
@@ -61,7 +56,7 @@ class ConvexSolver:
             return everything
         slack = program.slack(guess.x)
         slack[(guess.multipliers != 0) | (program.row_lower == program.row_upper)] = 0
-        count = int((slack <= tolerances.KINK).sum() * 1.25) + SPARE_ROWS
+        count = int((slack <= tolerances.KINK).sum() * 1.25) + CONVEX.spare_rows
         return np.sort(np.argpartition(slack, count)[:count]) if count < len(slack) else everything
 
     def _with_lazy_rows(self, linear: Array) -> Solution:
@@ -81,7 +76,9 @@ class ConvexSolver:
                 slack = program.slack(solution.x)
                 slack[self.working] = np.inf
                 missed = int((slack < -tolerances.SOLVER).sum())
-                count = min(missed + SPARE_ROWS // 4, 2 * SPARE_ROWS + len(self.working) // 2)
+                count = min(
+                    missed + CONVEX.spare_rows // 4, 2 * CONVEX.spare_rows + len(self.working) // 2
+                )
                 more = np.argsort(slack)[: min(count, n_rows - len(self.working)) if missed else 0]
             elif solution.status is Status.INFEASIBLE:
                 return solution
@@ -121,9 +118,9 @@ def _backends(program: Program) -> list[type[Backend]]:
     """The solvers to try, in order."""
     n, dense = len(program.cost), not sparse.issparse(program.rows)
     if program.squares is None:
-        small = dense and n <= ACTIVE_SET_LP
+        small = dense and n <= CONVEX.active_set_lp
         return [ActiveSet, Simplex, InteriorPoint] if small else [Simplex, InteriorPoint]
     # With fewer squares than variables the Hessian is singular, and DAQP needs many outer steps.
-    if n <= ACTIVE_SET_QP or (dense and len(program.squares.offset) >= n):
+    if n <= CONVEX.active_set_qp or (dense and len(program.squares.offset) >= n):
         return [ActiveSet, InteriorPoint]
     return [InteriorPoint, ActiveSet]

@@ -1,16 +1,21 @@
 """PIQP, a proximal interior-point solver: for large QPs, and wherever the others fail."""
 
+import time
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.program import Program, Solution, Status
+from omlt_dca.engine.backends.settings import CLOCK, CONVEX
+from omlt_dca.engine.runtime.limits import Reason, Stop
 from omlt_dca.network.graph import Array, Matrix
 from omlt_dca.network.matrices import to_dense
 
 
 class InteriorPoint:
-    """It takes no start and no time limit, so its iterations are capped instead."""
+    """It takes no start and no time limit, so it gets the iterations that fit in the time."""
 
     name = "PIQP"
 
@@ -26,7 +31,9 @@ class InteriorPoint:
         settings = solver.settings
         settings.eps_abs = settings.eps_duality_gap_abs = tolerances.SOLVER
         settings.eps_rel = settings.eps_duality_gap_rel = tolerances.SOLVER / 100
-        settings.max_iter = 60
+        began = time.perf_counter()
+        if self.dense and self._dense_work() / CLOCK.speed / 10 > seconds + CLOCK.grace:
+            raise Stop(Reason.TIME_LIMIT)  # not even one factorisation fits, at BLAS's speed
         equal = program.row_lower == program.row_upper
         ranged = ~equal & (np.isfinite(program.row_lower) | np.isfinite(program.row_upper))
         solver.setup(
@@ -35,7 +42,10 @@ class InteriorPoint:
             program.row_upper[ranged],
             *(program.lower, program.upper),
         )
+        settings.max_iter = iterations = self._affordable(solver, began + seconds)
         status, found = solver.solve(), solver.result
+        if status == piqp.PIQP_MAX_ITER_REACHED and iterations < CONVEX.interior_iterations:
+            raise Stop(Reason.TIME_LIMIT)
         if status == piqp.PIQP_PRIMAL_INFEASIBLE:
             return Solution(Status.INFEASIBLE)
         if status == piqp.PIQP_DUAL_INFEASIBLE:
@@ -44,6 +54,22 @@ class InteriorPoint:
         multipliers = np.zeros(len(equal))
         multipliers[equal], multipliers[ranged] = -found.y, found.z_l - found.z_u
         return Solution(Status.OPTIMAL, np.array(found.x), multipliers, found.z_bl - found.z_bu)
+
+    def _dense_work(self) -> float:
+        n_rows, n = self.program.rows.shape
+        return float(n * n * (n_rows + n / 3))
+
+    def _affordable(self, solver: Any, deadline: float) -> int:
+        """How many iterations end by the deadline. A solve starts afresh, so a trial is harmless."""
+        if np.isinf(deadline) or self.hessian.size + self.program.rows.size < CLOCK.timed_entries:
+            return CONVEX.interior_iterations
+        solver.settings.max_iter, began = 1, time.perf_counter()
+        solver.solve()  # two factorisations: one for the start, and one for the iteration
+        now = time.perf_counter()
+        fitting = int(min(2 * (deadline + CLOCK.grace - now) / (now - began) - 1, 1e9))
+        if fitting < 2:
+            raise Stop(Reason.TIME_LIMIT)
+        return min(fitting, CONVEX.interior_iterations)
 
     def _stored(self, matrix: Matrix) -> Matrix:
         return np.asfortranarray(to_dense(matrix)) if self.dense else sparse.csc_matrix(matrix)

@@ -1,28 +1,34 @@
 """Mixed-integer programs with HiGHS. Squares in the cost are replaced by their tangents."""
 
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import highspy
 import numpy as np
-from scipy import sparse
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends import simplex
 from omlt_dca.engine.backends.convex import ConvexSolver
 from omlt_dca.engine.backends.program import Program, Status
+from omlt_dca.engine.backends.settings import MIXED
+from omlt_dca.engine.backends.tangents import Epigraph
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.graph import Array
-from omlt_dca.network.matrices import scale_rows, stack_columns, stack_rows
+from omlt_dca.network.matrices import stack_rows
 
-# Each round settles one assignment of the integers for good, so few are needed.
-TANGENT_ROUNDS = 200
-# HiGHS's tolerances within a MILP. At its tightest ones it cuts off feasible points.
-MIP_TOLERANCE = 1e-8
-# HiGHS's presolve runs for seconds past its time limit on many long rows, and removes next to
-# nothing from a network's. Its work goes with the sum of the rows' squared lengths.
-PRESOLVE_WORK = 10**7
-_SUB_MIPS = "rins", "rens", "root_reduced_cost"
+MIP_TOLERANCE = MIXED.tolerance
+_NO_HEURISTICS: dict[str, object] = {"mip_heuristic_effort": 0.0} | {
+    f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")
+}
+
+
+class Emphasis(enum.Enum):
+    """What a MILP is solved for."""
+
+    BOUND = enum.auto()  # a proof, or the one answer to a model without networks
+    POINTS = enum.auto()  # a good point soon, from cuts and heuristics at the root
+    NODES = enum.auto()  # a quick tree, as Big-M needs: cuts do little for a network
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ def solve_mixed(
     nodes: int | None = None,
     cutoff: float = np.inf,
     on_bound: Callable[[float], None] = lambda bound: None,
+    emphasis: Emphasis = Emphasis.BOUND,
 ) -> MixedSolution:
     """Minimise to within the absolute `gap`, or over at most `nodes` nodes in each MILP.
 
@@ -53,8 +60,10 @@ def solve_mixed(
     def branch(linear: Program, guess: Array | None) -> MixedSolution:
         whole = np.concatenate([integer, np.zeros(len(linear.cost) - len(integer), dtype=bool)])
         if not linear.cost.any():  # only a point is wanted, which bounds nothing
-            return _branch(linear, whole, context, guess, _options(gap, nodes))
-        return _branch(linear, whole, context, guess, _options(gap, nodes, cutoff), on_bound)
+            return _branch(linear, whole, context, guess, _options(gap, nodes, emphasis))
+        return _branch(
+            linear, whole, context, guess, _options(gap, nodes, emphasis, cutoff), on_bound
+        )
 
     if program.squares is None:
         return branch(program, start)
@@ -68,19 +77,27 @@ def with_fixed(program: Program, fixed: Array, x: Array) -> Program:
     return replace(program, lower=lower, upper=upper)
 
 
-def _options(gap: float, nodes: int | None, cutoff: float = np.inf) -> dict[str, object]:
+def _options(
+    gap: float, nodes: int | None, emphasis: Emphasis, cutoff: float = np.inf
+) -> dict[str, object]:
+    tolerance = MIXED.tolerance if emphasis is Emphasis.BOUND else MIXED.proposal_tolerance
     options: dict[str, object] = {
         "mip_rel_gap": 0.0,
         "mip_abs_gap": gap,
         "mip_max_nodes": highspy.kHighsIInf if nodes is None else nodes,
-        "mip_feasibility_tolerance": MIP_TOLERANCE,
-        "primal_feasibility_tolerance": MIP_TOLERANCE,
-        "dual_feasibility_tolerance": MIP_TOLERANCE,
+        "mip_feasibility_tolerance": tolerance,
+        "primal_feasibility_tolerance": tolerance,
+        "dual_feasibility_tolerance": tolerance,
         "mip_heuristic_run_feasibility_jump": False,  # it takes longer than most of these MILPs
     }
     if np.isfinite(cutoff):  # a good point is known, so looking for points is wasted
-        options |= {"objective_bound": cutoff, "mip_heuristic_effort": 0.0}
-        options |= {f"mip_heuristic_run_{name}": False for name in _SUB_MIPS}
+        options |= {"objective_bound": cutoff} | _NO_HEURISTICS
+    if emphasis is Emphasis.POINTS:
+        options |= {"mip_allow_restart": False, "mip_pscost_minreliable": 0}
+    if emphasis is Emphasis.NODES:
+        options |= {"mip_allow_restart": False, "mip_pscost_minreliable": 1}
+        options |= {"mip_allow_cut_separation_at_nodes": False}
+        options |= {"mip_pool_soft_limit": 1, "mip_lp_age_limit": 1}
     return options
 
 
@@ -94,7 +111,7 @@ def _branch(
 ) -> MixedSolution:
     if not integer.any():  # the simplex method would stop at the cut-off with no verdict
         options = options | {"objective_bound": np.inf}
-    if np.square((program.rows != 0).sum(axis=1), dtype=float).sum() > PRESOLVE_WORK:
+    if np.square((program.rows != 0).sum(axis=1), dtype=float).sum() > MIXED.presolve_work:
         options = options | {"presolve": "off"}
     highs = simplex.load(program, integer, **options)
     if start is not None:
@@ -141,7 +158,7 @@ def _outer_approximation(
         return found if found.status is Status.INFEASIBLE else MixedSolution(Status.FAILED, found.x)
     points, best, bound, tried = [relaxed.x], None, program.value(relaxed.x), set()
     choice = start
-    for _ in range(TANGENT_ROUNDS):
+    for _ in range(MIXED.tangent_rounds):
         if choice is not None:
             fixed = ConvexSolver(with_fixed(program, integer, choice), context).solve(program.cost)
             if fixed.status is Status.OPTIMAL:
@@ -154,7 +171,10 @@ def _outer_approximation(
         master = branch(_tangents(program, points), None)
         if master.status is Status.INFEASIBLE and (best is None or np.isfinite(cutoff)):
             return replace(master, x=best)
-        if master.x is None or master.status is not Status.OPTIMAL:
+        if master.x is None:
+            break
+        if master.status is not Status.OPTIMAL:  # a limit ended it, and its point is feasible
+            best = min([master.x[:n]] if best is None else [best, master.x[:n]], key=program.value)
             break
         bound, choice = max(bound, master.bound), master.x[:n]
         repeated = np.rint(choice[integer]).astype(int).tobytes() in tried
@@ -167,21 +187,8 @@ def _outer_approximation(
 
 
 def _tangents(program: Program, points: list[Array]) -> Program:
-    """The LP in (x, t), with t >= r0 r - r0^2 / 2 for each residual r and its r0 at a point."""
-    squares = program.squares
-    assert squares is not None
-    count = len(squares.offset)
-    matrix, identity = sparse.csr_array(squares.matrix), sparse.eye_array(count)
-    blank = sparse.csr_array((program.rows.shape[0], count))
-    blocks, floors = [stack_columns([sparse.csr_array(program.rows), blank])], [program.row_lower]
-    for level in map(squares, points):
-        blocks.append(stack_columns([scale_rows(matrix, -level), identity]))
-        floors.append(level * squares.offset - level**2 / 2)
-    return Program(
-        np.concatenate([program.cost, np.ones(count)]),
-        stack_rows(blocks),
-        np.concatenate(floors),
-        np.concatenate([program.row_upper, np.full(count * len(points), np.inf)]),
-        np.concatenate([program.lower, np.zeros(count)]),
-        np.concatenate([program.upper, np.full(count, np.inf)]),
-    )
+    """The linear program in which tangents at these points stand for the squares."""
+    epigraph = Epigraph.of(program)
+    rows, ceilings = zip(*map(epigraph.tangents, points), strict=True)
+    linear = epigraph.linear_program(program)
+    return linear.plus_rows(stack_rows(list(rows)), -np.inf, np.concatenate(ceilings))

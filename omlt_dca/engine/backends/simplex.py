@@ -8,6 +8,7 @@ from scipy import sparse
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.program import Program, Solution, Status
+from omlt_dca.engine.backends.settings import CONVEX
 from omlt_dca.network.graph import Array, Matrix
 
 _STATUSES = {
@@ -22,6 +23,8 @@ _BASIS = np.array(
         highspy.HighsBasisStatus.kLower,
     ]
 )
+# Exact steepest-edge weights cost a solve for every row of a given basis, and Devex weights none.
+DEVEX = {"simplex_dual_edge_weight_strategy": 1}
 
 
 def load(program: Program, integer: Array | None = None, **options: object) -> Any:
@@ -53,6 +56,29 @@ def run(highs: Any, seconds: float) -> Status:
     return _STATUSES.get(highs.getModelStatus(), Status.FAILED)
 
 
+def start_from(highs: Any, column_sides: Array, row_sides: Array) -> None:
+    """Set the basis. A side is 1 at a lower bound, -1 at an upper one, and 0 for a basic entry."""
+    basis = highspy.HighsBasis()
+    basis.col_status = _BASIS[1 + column_sides.astype(int)].tolist()
+    basis.row_status = _BASIS[1 + row_sides.astype(int)].tolist()
+    basis.alien = True  # HiGHS completes or trims it
+    highs.setBasis(basis)
+
+
+def sides_at(program: Program, guess: Solution) -> tuple[Array, Array]:
+    """The bounds and rows that hold a guess: those with a multiplier, and those that it meets."""
+
+    def sides(values: Array, lower: Array, upper: Array, duals: Array) -> Array:
+        near = tolerances.FEASIBLE
+        met = np.where(values <= lower + near, 1, np.where(values >= upper - near, -1, 0))
+        return np.where(duals != 0, np.sign(duals), met)
+
+    return (
+        sides(guess.x, program.lower, program.upper, guess.reduced),
+        sides(program.rows @ guess.x, program.row_lower, program.row_upper, guess.multipliers),
+    )
+
+
 class Simplex:
     """Starts from the guess's active set, and keeps its basis when rows are added."""
 
@@ -61,13 +87,13 @@ class Simplex:
     def __init__(self, program: Program, hessian: Matrix | None, guess: Solution | None) -> None:
         # The limit is far beyond any honest solve, and ends a cycle.
         limit = 10_000 + 100 * sum(program.rows.shape)
-        self.highs = load(program, presolve="off", simplex_iteration_limit=limit)
-        if guess is not None and guess.reduced.any():
-            basis = highspy.HighsBasis()
-            basis.col_status = _BASIS[1 + np.sign(guess.reduced).astype(int)].tolist()
-            basis.row_status = _BASIS[1 + np.sign(guess.multipliers).astype(int)].tolist()
-            basis.alien = True  # HiGHS completes or trims it
-            self.highs.setBasis(basis)
+        large = program.rows.shape[0] >= CONVEX.many_rows and sparse.issparse(program.rows)
+        options = DEVEX if large else {"presolve": "off"}
+        self.highs = load(program, None, simplex_iteration_limit=limit, **options)
+        if guess is not None and large:
+            start_from(self.highs, *sides_at(program, guess))
+        elif guess is not None and guess.reduced.any():
+            start_from(self.highs, np.sign(guess.reduced), np.sign(guess.multipliers))
 
     def add_rows(self, more: Program) -> None:
         rows = sparse.csr_array(more.rows)

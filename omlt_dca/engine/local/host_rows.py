@@ -9,6 +9,7 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.convex import ConvexSolver
 from omlt_dca.engine.backends.mixed import solve_mixed
 from omlt_dca.engine.backends.program import Program, Status
+from omlt_dca.engine.backends.settings import CONVEX
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.limits import Reason, Stop
@@ -18,6 +19,8 @@ from omlt_dca.network.graph import Array
 
 # Enough to repair a rounding, and to expose an easy contradiction among integers.
 QUICK_NODES = 200
+# With more integers than this, even that is slow, and it waits until the search has failed.
+QUICK_INTEGERS = 64
 
 
 class Contradiction(Stop):
@@ -50,7 +53,13 @@ def reject_contradictions(problem: Problem, context: Context) -> None:
     missed = np.maximum(np.maximum(row_lower - high, low - row_upper), row_lower - row_upper)
     if missed.max(initial=0) > margin:
         raise Contradiction(int(missed.argmax()))
-    program = host_program(problem)
+    if model.integer.sum() <= QUICK_INTEGERS and model.host_rows.sum() < CONVEX.many_rows:
+        reject_infeasible_host(problem, context)
+
+
+def reject_infeasible_host(problem: Problem, context: Context) -> None:
+    """Stop if the host rows contradict each other. For a large host, this costs a whole solve."""
+    model, margin, program = problem.model, tolerances.CONTRADICTION, host_program(problem)
     # One row within reach of the bounds can be met, unless integers step over it.
     if program.rows.nnz and (len(program.row_lower) > 1 or model.integer.any()):
         widened = replace(

@@ -1,39 +1,59 @@
-"""Improve a point's integer variables: within its region by a MILP, and across regions by steps."""
+"""Improve a point's integer variables: by moves across regions, and by MILPs around the point."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.backends.mixed import solve_mixed
+from omlt_dca.engine.backends.mixed import Emphasis, solve_mixed
 from omlt_dca.engine.backends.program import Status
+from omlt_dca.engine.local.big_m import big_m
 from omlt_dca.engine.local.curved import region_program
+from omlt_dca.engine.local.moves import Climber
 from omlt_dca.engine.local.regions import walk
+from omlt_dca.engine.problem.host import Host
+from omlt_dca.engine.problem.lattice import Lattice
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import Candidate
 from omlt_dca.engine.runtime.limits import Reason, Stop
 from omlt_dca.network.graph import Array
 
-# A node limit keeps one hard region from taking the whole budget, and is the same on any machine.
-REGION_NODES = 2000
-# Pairs of integers to try in each step across regions.
-MOST_SWAPS = 1000
+
+@dataclass(frozen=True)
+class IntegerSettings:
+    """A node limit keeps one hard MILP from taking the whole budget, and is the same anywhere."""
+
+    region_nodes: int = 500
+    # With this few neurons of unknown sign, all are freed: Big-M then beats any local search.
+    few_neurons: int = 64
+    big_m_nodes: int = 3000
+    # While no point is known, the tree may grow this many times larger.
+    persistence: int = 10
+    # With more neurons, a neighbourhood frees this many: those nearest to their kinks.
+    freed: int = 24
+    neighbourhood_nodes: int = 100
+    neighbourhoods: int = 5
+    # The rest of the time is for making the MILP's point exact.
+    time_share: float = 0.9
+
+
+INTEGERS = IntegerSettings()
 
 
 def improve_integers(
     problem: Problem, z: Array, found: Candidate | None, context: Context, solved: set[bytes]
 ) -> Candidate | None:
     """Alternate the MILP within a region and the walk with the integers held, while that gains."""
-    integer = problem.model.integer
+    integer, climber = problem.model.integer, Climber(Lattice(Host(problem)))
     while True:
-        if found and (moved := _step_across_regions(problem, found, context)) is not None:
+        if found and (moved := _climbed(climber, found, context)) is not None:
             better = walk(problem, moved, context, solved)
             found = better if better and better.cost < found.cost else found
         z = z if found is None else found.z
         region = region_program(problem, z)
         start = None if found is None else z
-        best = solve_mixed(region, integer, context, start, nodes=REGION_NODES)
+        best = solve_mixed(region, integer, context, start, nodes=INTEGERS.region_nodes)
         if best.status is Status.UNBOUNDED:
             raise Stop(Reason.UNBOUNDED)
         if best.x is None:
@@ -48,27 +68,52 @@ def improve_integers(
         found = better
 
 
-def _step_across_regions(problem: Problem, found: Candidate, context: Context) -> Array | None:
-    """Move one integer input by 1, or two in opposite ways, while the true network gains.
+def big_m_suits(problem: Problem) -> bool:
+    """Whether the networks are small enough to be solved as a MILP, beside the host's integers."""
+    return not problem.curved and problem.unstable.sum() <= INTEGERS.few_neurons
 
-    Such a step mostly leaves the region, so the MILP within it cannot take it.
-    """
-    inputs = np.unique(np.concatenate([p.inputs for p in problem.model.placements]))
-    inputs = inputs[problem.model.integer[inputs]]
-    z, cost, rng = found.z, found.cost, np.random.default_rng(0)
-    while len(inputs):
-        context.limits.check()
-        # -1 stands for no variable, and lands in a spare last row.
-        ups = np.r_[-1, inputs[z[inputs] < problem.model.upper[inputs]]]
-        downs = np.r_[-1, inputs[z[inputs] > problem.model.lower[inputs]]]
-        count = len(ups) * len(downs)
-        up, down = np.divmod(rng.choice(count, min(count, MOST_SWAPS), replace=False), len(downs))
-        trials = np.tile(np.r_[z, 0][:, None], len(up))
-        trials[ups[up], np.arange(len(up))] += 1
-        trials[downs[down], np.arange(len(up))] -= 1
-        costs, violations = problem.evaluate(trials[:-1])
-        costs[~(violations <= tolerances.FEASIBLE)] = np.inf
-        if not costs.min() < cost - tolerances.RESIDUAL:
-            break
-        z, cost = trials[:-1, costs.argmin()], costs.min()
-    return None if z is found.z else z
+
+def search_neighbourhoods(problem: Problem, best: Candidate | None, context: Context) -> None:
+    """Solve Big-M MILPs below the best point's cost: of the whole problem if that is small."""
+    unstable, whole = np.flatnonzero(problem.unstable), big_m_suits(problem)
+    if whole:
+        nodes = INTEGERS.big_m_nodes * (1 if best else INTEGERS.persistence)
+        _solve_freed(problem, best, unstable, nodes, context)
+    for _ in range(0 if whole or problem.curved else INTEGERS.neighbourhoods):
+        if best is not None:
+            distances = abs(problem.neuron_inputs(best.z))[unstable]
+            freed = np.sort(unstable[np.argsort(distances, kind="stable")[: INTEGERS.freed]])
+            best = _solve_freed(problem, best, freed, INTEGERS.neighbourhood_nodes, context)
+
+
+def _solve_freed(
+    problem: Problem, best: Candidate | None, freed: Array, nodes: int, context: Context
+) -> Candidate | None:
+    """A better point than `best`, if the MILP with these neurons freed finds one."""
+    if (milp := big_m(problem, best.z if best else problem.working[0], freed, context)) is None:
+        return None
+    cutoff = best.cost - milp.offset - tolerances.RESIDUAL if best else np.inf
+    in_time = context.share(INTEGERS.time_share)
+    found = solve_mixed(
+        milp.program,
+        milp.integer,
+        in_time,
+        None,
+        tolerances.RESIDUAL,
+        nodes,
+        cutoff,
+        emphasis=Emphasis.NODES,
+    )
+    better = None
+    if found.x is not None and milp.program.value(found.x) < cutoff:
+        z = found.x[: problem.model.n_variables]
+        better = walk(problem, np.where(problem.model.integer, np.rint(z), z), context)
+    in_time.limits.check()
+    return better if better and (best is None or better.cost < best.cost) else None
+
+
+def _climbed(climber: Climber, found: Candidate, context: Context) -> Array | None:
+    """A better point by moves of the integers. Those mostly leave the region and its MILP."""
+    lattice = climber.lattice
+    u, merit = climber.climb(found.z[lattice.free], np.random.default_rng(0), context)
+    return lattice.point(u) if merit < found.cost - tolerances.RESIDUAL else None

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from omlt_dca.engine.local.dca import offer
+from omlt_dca.engine.local.host_rows import reject_infeasible_host
 from omlt_dca.engine.local.rounding import Rounder
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.problem import Problem
@@ -35,6 +36,12 @@ def search(
             _run_rounds(submit, route, start if np.isfinite(start).any() else None, context, pool)
     if pool.best and pool.best.candidate.grade is Grade.FEASIBLE:
         route.finish(pool.best.candidate.z, context, set())
+    if pool.best is None:
+        reject_infeasible_host(problem, context)
+    improvable = problem.has_cost or pool.best is None
+    if problem.model.integer.any() and improvable and options.rel_gap is None:
+        with context.log.phase("integers"):
+            route.close(pool.best.candidate if pool.best else None, context)
 
 
 def _run_rounds(

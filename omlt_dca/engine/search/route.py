@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.local.boosted import boosted_dca, first_penalty
-from omlt_dca.engine.local.integers import improve_integers
+from omlt_dca.engine.local.integers import improve_integers, search_neighbourhoods
 from omlt_dca.engine.local.regions import walk
 from omlt_dca.engine.local.smoothing import smoothed_descent
 from omlt_dca.engine.options import Options
@@ -97,6 +97,10 @@ class Route:
             with context.log.phase("dca"):
                 z = boosted_dca(problem, z, self.options, context)
         return self.finish(z, context, solved)
+
+    def close(self, best: Candidate | None, context: Context) -> None:
+        """After the last round, in a model with integers: improve the best point by MILPs."""
+        search_neighbourhoods(self.problem, best, context)
 
     def finish(self, z: Array, context: Context, solved: set[bytes]) -> Candidate | None:
         """From a point with integral values to a local minimum, with its certificate."""

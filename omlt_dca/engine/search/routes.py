@@ -1,13 +1,52 @@
 """Choose the route from the model's structure."""
 
+import numpy as np
+
 from omlt_dca.engine.options import Options
+from omlt_dca.engine.problem.blocks import Blocks
+from omlt_dca.engine.problem.host import Host
+from omlt_dca.engine.problem.lattice import Lattice
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.search.gradient_route import GradientRoute
+from omlt_dca.engine.search.hosts.climbing_route import ClimbingRoute, suits_climbing
+from omlt_dca.engine.search.hosts.decomposition_route import DecompositionRoute, suits_decomposition
+from omlt_dca.engine.search.hosts.milp_route import MilpRoute
+from omlt_dca.engine.search.hosts.settings import DECOMPOSITION, MILP, SPARSE
+from omlt_dca.engine.search.hosts.sparse_route import SparseRoute
 from omlt_dca.engine.search.nonlinear_route import NonlinearRoute, has_large_nonlinear_host
 from omlt_dca.engine.search.route import Route
 
 
 def choose_route(problem: Problem, options: Options) -> Route:
+    """The first that suits. Each test is made only if the model's sizes leave it a chance."""
+    model = problem.model
+    outputs = sum(placement.network.n_outputs for placement in model.placements)
+    many_outputs, integers = outputs >= DECOMPOSITION.least_blocks, int(model.integer.sum())
+    large_host = _has_large_linear_host(problem)
+    if problem.subsolver is None and (many_outputs or integers or large_host):
+        host = Host(problem)
+        if host.n_parts >= DECOMPOSITION.least_blocks and suits_decomposition(
+            blocks := Blocks(host)
+        ):
+            return DecompositionRoute(blocks, options)
+        if integers and suits_climbing(lattice := Lattice(host)):
+            return ClimbingRoute(lattice, options)
+        if integers >= MILP.least_integers or (integers and large_host):
+            return MilpRoute(host, options)
+        if large_host:
+            return SparseRoute(host, options)
     if has_large_nonlinear_host(problem):
         return NonlinearRoute(problem, options)
     return GradientRoute(problem, options)
+
+
+def _has_large_linear_host(problem: Problem) -> bool:
+    """Whether many rows are left that neither define a variable nor hold only a network's inputs."""
+    model = problem.model
+    if model.host_rows.sum() < SPARSE.least_rows or any(p.formulas for p in model.placements):
+        return False
+    defining = sum(len(step) for step in problem.order.steps if not isinstance(step, int))
+    inputs = np.concatenate([placement.inputs for placement in model.placements])
+    moving = np.isin(inputs, problem.order.free) & (model.lower < model.upper)[inputs]
+    left = model.host_rows.sum() - defining
+    return bool(left >= max(SPARSE.least_rows, SPARSE.rows_per_input * moving.sum()))

@@ -1,0 +1,50 @@
+"""The tuning of the back ends. Tolerances that decide a claim are in `engine/tolerances.py`."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ConvexSettings:
+    """Which solver takes an LP or a QP, and with which rows it begins."""
+
+    # DAQP's work grows with the cube of the variables. These are where the others overtake it.
+    active_set_lp: int = 150
+    active_set_qp: int = 200
+    # Beside the guess's active rows, start with this many of the nearest.
+    spare_rows: int = 60
+    # From this many rows on, a cold start repays HiGHS's presolve, and a warm one cheap pricing.
+    many_rows: int = 1000
+    interior_iterations: int = 60
+    # A square gets a new tangent if the LP misses it by at least this share of the largest miss.
+    worth_a_tangent: float = 0.1
+    # An LP that only proposes a point gets this many rounds of tangents, to this accuracy.
+    tangent_rounds: int = 12
+    tangent_accuracy: float = 1e-5
+
+
+@dataclass(frozen=True)
+class MixedSettings:
+    """HiGHS's branch and cut."""
+
+    # With squares, each round settles one assignment of the integers for good, so few are needed.
+    tangent_rounds: int = 200
+    # Within a MILP. At its tightest tolerances HiGHS cuts off feasible points.
+    tolerance: float = 1e-8
+    # For a MILP whose point is only a start for a local solve.
+    proposal_tolerance: float = 1e-7
+    # HiGHS's presolve runs for seconds past its time limit on many long rows, and removes next to
+    # nothing from a network's. Its work goes with the sum of the rows' squared lengths.
+    presolve_work: int = 10**7
+
+
+@dataclass(frozen=True)
+class ClockSettings:
+    """DAQP's set-up and PIQP cannot be interrupted, so their work is judged before it begins."""
+
+    speed: float = 1e9  # operations a second
+    grace: float = 0.3  # seconds by which a step may overrun the limit
+    # From this many entries in its matrices, one of PIQP's iterations is timed first.
+    timed_entries: int = 50_000
+
+
+CONVEX, MIXED, CLOCK = ConvexSettings(), MixedSettings(), ClockSettings()

@@ -1,0 +1,1 @@
+"""The routes for large hosts, integer hosts, integer inputs and many blocks."""

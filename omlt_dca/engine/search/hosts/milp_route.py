@@ -1,0 +1,102 @@
+"""The route for a MILP around networks: HiGHS searches the integers, around local models.
+
+A round gathers smoothed planes on the LP relaxation and solves the whole MILP on them, which
+settles the broad shape of the answer. It then improves that in neighbourhoods: some integers that
+lie near one another are freed, with new planes at the best point, and the others are held.
+"""
+
+import numpy as np
+
+from omlt_dca.engine.local.hosts.completion import Completion
+from omlt_dca.engine.local.hosts.outer import OuterApproximation
+from omlt_dca.engine.local.hosts.settings import OUTER
+from omlt_dca.engine.local.hosts.successive import Descent
+from omlt_dca.engine.local.integers import big_m_suits, search_neighbourhoods
+from omlt_dca.engine.options import Options
+from omlt_dca.engine.problem.host import Host
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import Candidate
+from omlt_dca.engine.search.hosts.route import HostRoute
+from omlt_dca.engine.search.hosts.settings import MILP
+from omlt_dca.engine.search.route import Round, RoundPlan, SearchHistory
+
+
+class MilpRoute(HostRoute):
+    description = "HiGHS on the host's integers, around planes in place of the networks"
+
+    def __init__(self, host: Host, options: Options) -> None:
+        super().__init__(host, options)
+        self.completion = Completion(host) if host.inputs.sum() <= MILP.sampled_inputs else None
+        self.exact = big_m_suits(self.problem)
+        if self.exact:
+            self.description = "a first point, then tightened Big-M, since the networks are small"
+        self.plan = RoundPlan(1, MILP.patience, MILP.most_rounds)
+
+    def run(self, task: Round, context: Context) -> SearchHistory:
+        rng = self.generator(task)
+        with context.log.phase("integers"):
+            outer = OuterApproximation(self.host, context, rng)
+            best = self._from_samples(outer, rng)
+            if not (self.exact and (best or task.number)):  # or else Big-M does the rest
+                best = self._from_relaxation(outer, task, best, rng)
+            if best and not self.exact:
+                best = self._improve(outer, best, rng)
+        return SearchHistory([best.found] if best and best.found else [])
+
+    def close(self, best: Candidate | None, context: Context) -> None:
+        if self.exact:
+            search_neighbourhoods(self.problem, best, context)
+
+    def _from_samples(self, outer: OuterApproximation, rng: np.random.Generator) -> Descent | None:
+        """Complete sampled inputs. In a small box around them, few integers are left to choose."""
+        if self.completion is None:
+            return None
+        best, inputs = None, self.completion.inputs
+        for x in self.completion.search(rng, outer.context).T[: MILP.completions]:
+            reached = None
+            for _ in range(MILP.recentrings):
+                lower, upper = outer.lps.bounds()
+                lower[inputs] = np.maximum(lower[inputs], x[inputs] - MILP.radius)
+                upper[inputs] = np.minimum(upper[inputs], x[inputs] + MILP.radius)
+                planes = outer.smoothed(x[: self.host.n], np.ones(self.host.n_links, bool), 0)
+                if (better := outer.settle(planes, (lower, upper), _cost(reached))) is None:
+                    break
+                reached, x = better, better.x
+            best = min(best, reached, key=_cost)
+        return best
+
+    def _from_relaxation(
+        self, outer: OuterApproximation, task: Round, best: Descent | None, rng: np.random.Generator
+    ) -> Descent | None:
+        z = rng.uniform(*self.problem.working) if task.number else np.mean(self.problem.working, 0)
+        z = z if task.given is None else np.where(np.isnan(task.given), z, task.given)
+        planes = outer.relax(z, MILP.widths[task.number % len(MILP.widths)])
+        if planes is None:
+            return best
+        return min(best, outer.settle(planes, outer.lps.bounds(), gap=OUTER.first_gap), key=_cost)
+
+    def _improve(
+        self, outer: OuterApproximation, best: Descent, rng: np.random.Generator
+    ) -> Descent:
+        """Search neighbourhoods, each around the integers that were freed least since a gain."""
+        host, integers = self.host, np.flatnonzero(outer.integer)
+        bounds, visits = outer.lps.bounds(), np.zeros(len(integers))
+        for number in range(MILP.most_neighbourhoods):
+            if visits.mean() >= MILP.sweeps:
+                break
+            seeds = np.zeros(outer.lps.size)
+            seeds[integers[np.argmin(visits + rng.random(len(visits)))]] = 1
+            within = outer.holding(best.x, seeds, bounds)
+            freed = (within[0] < within[1])[integers] | (bounds[0] == bounds[1])[integers]
+            visits += freed
+            links = np.ones(host.n_links, dtype=bool)
+            links[best.binding.links] = False
+            width = MILP.neighbourhood_width * (number % 2)
+            planes = best.binding + outer.smoothed(best.x[: host.n], links, width)
+            if better := outer.settle(planes, within, _cost(best)):
+                best, visits = better, visits * 0.5
+        return best
+
+
+def _cost(descent: Descent | None) -> float:
+    return descent.found.cost if descent and descent.found else np.inf
