@@ -20,6 +20,7 @@ from omlt_dca.engine.problem.monotone import MonotoneReduction, without_monotone
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.problem.scaling import ScaleHint, Width
 from omlt_dca.engine.problem.settings import SCALING
+from omlt_dca.engine.problem.stacking import stack_placements
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import Candidate, EventLog, Progress, StartsTried, Step
 from omlt_dca.engine.runtime.incumbents import Answer
@@ -63,6 +64,8 @@ def solve(
     attempts: list[Attempt] = []
     hint: ScaleHint | None = ScaleHint()
     with single_threaded():
+        with context.log.phase("prepare"):
+            model = stack_placements(model)
         while hint and len(attempts) < SCALING.attempts:
             # A proof in the wide attempt's units would be wasted unless its search wins.
             own = replace(options, rel_gap=None) if hint in _WIDER else options

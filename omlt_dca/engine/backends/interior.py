@@ -60,7 +60,7 @@ class InteriorPoint:
         return float(n * n * (n_rows + n / 3))
 
     def _affordable(self, solver: Any, deadline: float) -> int:
-        """How many iterations end by the deadline. A solve starts afresh, so a trial is harmless."""
+        """How many iterations end by the deadline. Each solve starts afresh after a trial."""
         if np.isinf(deadline) or self.hessian.size + self.program.rows.size < CLOCK.timed_entries:
             return CONVEX.interior_iterations
         solver.settings.max_iter, began = 1, time.perf_counter()

@@ -41,7 +41,7 @@ def choose_route(problem: Problem, options: Options) -> Route:
 
 
 def _has_large_linear_host(problem: Problem) -> bool:
-    """Whether many rows are left that neither define a variable nor hold only a network's inputs."""
+    """Whether the linear rows that define no variable far outnumber the networks' inputs."""
     model = problem.model
     if model.host_rows.sum() < SPARSE.least_rows or any(p.formulas for p in model.placements):
         return False

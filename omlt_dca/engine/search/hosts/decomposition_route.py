@@ -80,7 +80,7 @@ class DecompositionRoute(HostRoute):
         return centre
 
     def _spread(self, low: Array, high: Array, count: int, rng: np.random.Generator) -> Array:
-        """A Latin hypercube in each block, which reaches a little beyond the box to hit its faces."""
+        """A Latin hypercube in each block, widened a little so as to hit the faces."""
         levels = np.linspace(-0.05, 1.05, count).clip(0, 1)
         u = low + (high - low) * rng.permuted(np.tile(levels, (len(low), 1)), axis=1)
         return np.where(self.integer[:, None], np.rint(u), u)
