@@ -184,7 +184,7 @@ def _run_stages(
         reject_contradictions(problem, context)
     method = solve_as_published if options.method == "paper" else search
     if not problem.model.placements:
-        solve_without_networks(problem, context, pool)
+        solve_without_networks(problem, options.rel_gap, context, pool)
     elif options.rel_gap is not None:
         prove(problem, options, start, context, pool, method)
     else:

@@ -1,4 +1,4 @@
-"""dca under the solvers that are built on Pyomo's classic interface, and solved twice."""
+"""dca under the solvers that are built on it, solved twice, and with its limits."""
 
 import logging
 import math
@@ -147,3 +147,17 @@ def test_the_time_limit_cuts_reading_short():
     results = solve(model, time_limit=0)
     assert results.termination_condition.name == "maxTimeLimit"
     assert "being read" in results.extra_info.message
+
+
+@pytest.mark.parametrize("offset", [0, -20_000])
+def test_rel_gap_reaches_a_model_without_networks(offset):
+    rng, m = np.random.default_rng(0), pyo.ConcreteModel()
+    weights = rng.integers(100, 1000, (5, 30))
+    m.x = pyo.Var(range(30), domain=pyo.Binary)
+    x = np.array(list(m.x.values()))
+    m.room = pyo.ConstraintList(rule=[row @ x <= row.sum() // 2 for row in weights])
+    m.worth = pyo.Objective(expr=(weights.mean(0) + 50) @ x + offset, sense=pyo.maximize)
+    results = solve(m, rel_gap=0.1)
+    found, bound = results.incumbent_objective, results.objective_bound
+    assert results.solution_status.name == "optimal"
+    assert 1e-3 < (bound - found) / abs(found) <= 0.1  # it stopped before the gap was closed

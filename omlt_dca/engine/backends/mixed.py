@@ -3,6 +3,7 @@
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import highspy
 import numpy as np
@@ -21,6 +22,11 @@ MIP_TOLERANCE = MIXED.tolerance
 _NO_HEURISTICS: dict[str, object] = {"mip_heuristic_effort": 0.0} | {
     f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")
 }
+_LIMITS = [
+    getattr(highspy.HighsModelStatus, k) for k in ("kTimeLimit", "kSolutionLimit", "kInterrupt")
+]
+
+GapTest = Callable[[float, float], bool]  # of the best cost and the bound
 
 
 class Emphasis(enum.Enum):
@@ -50,24 +56,26 @@ def solve_mixed(
     cutoff: float = np.inf,
     on_bound: Callable[[float], None] = lambda bound: None,
     emphasis: Emphasis = Emphasis.BOUND,
+    close_enough: GapTest = lambda cost, bound: False,
 ) -> MixedSolution:
     """Minimise to within the absolute `gap`, or over at most `nodes` nodes in each MILP.
 
     Only points below `cutoff` count, so INFEASIBLE and the bound speak of those alone.
-    `on_bound` is told of the bound while HiGHS runs.
+    `on_bound` is told of the bound while HiGHS runs. `close_enough` ends it as a limit does.
     """
 
     def branch(linear: Program, guess: Array | None) -> MixedSolution:
         whole = np.concatenate([integer, np.zeros(len(linear.cost) - len(integer), dtype=bool)])
         if not linear.cost.any():  # only a point is wanted, which bounds nothing
             return _branch(linear, whole, context, guess, _options(gap, nodes, emphasis))
-        return _branch(
-            linear, whole, context, guess, _options(gap, nodes, emphasis, cutoff), on_bound
-        )
+        options = _options(gap, nodes, emphasis, cutoff)
+        # A tangent program's costs are not the true ones.
+        test = close_enough if linear is program else None
+        return _branch(linear, whole, context, guess, options, on_bound, test)
 
     if program.squares is None:
         return branch(program, start)
-    return _outer_approximation(program, integer, context, start, gap, cutoff, branch)
+    return _outer_approximation(program, integer, context, start, gap, cutoff, branch, close_enough)
 
 
 def with_fixed(program: Program, fixed: Array, x: Array) -> Program:
@@ -108,7 +116,14 @@ def _branch(
     start: Array | None,
     options: dict[str, object],
     on_bound: Callable[[float], None] = lambda bound: None,
+    close_enough: GapTest | None = None,
 ) -> MixedSolution:
+    def report(event: Any) -> None:
+        cost, bound = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
+        on_bound(bound)
+        if close_enough and np.isfinite(cost) and close_enough(cost, bound):
+            event.interrupt()
+
     if not integer.any():  # the simplex method would stop at the cut-off with no verdict
         options = options | {"objective_bound": np.inf}
     if np.square((program.rows != 0).sum(axis=1), dtype=float).sum() > MIXED.presolve_work:
@@ -117,7 +132,7 @@ def _branch(
     if start is not None:
         highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
     # Python raises KeyboardInterrupt only while it runs, so the callback serves that too.
-    highs.cbMipInterrupt.subscribe(lambda event: on_bound(event.data_out.mip_dual_bound))
+    highs.cbMipInterrupt.subscribe(report)
     status = simplex.run(highs, context.limits.remaining())
     if highs.getModelStatus() == highspy.HighsModelStatus.kUnboundedOrInfeasible:
         # With rational data, a feasible MILP whose relaxation is unbounded is unbounded.
@@ -132,8 +147,7 @@ def _branch(
     if not integer.any():
         solved = status is Status.OPTIMAL
         return MixedSolution(status, x, info.objective_function_value if solved else -np.inf)
-    limits = (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kSolutionLimit)
-    if status is Status.FAILED and highs.getModelStatus() not in limits:
+    if status is Status.FAILED and highs.getModelStatus() not in _LIMITS:
         context.log.failure("HiGHS")
         return MixedSolution(status, x)
     return MixedSolution(status, x, info.mip_dual_bound)
@@ -147,6 +161,7 @@ def _outer_approximation(
     gap: float,
     cutoff: float,
     branch: Callable[[Program, Array | None], MixedSolution],
+    close_enough: GapTest,
 ) -> MixedSolution:
     """Duran and Grossmann's scheme: a MILP picks the integers, and a QP gives the next tangents."""
     n = len(program.cost)
@@ -181,7 +196,7 @@ def _outer_approximation(
         value = np.inf if best is None else program.value(best)
         if min(value, cutoff) - bound <= gap + repeated * tolerances.RESIDUAL:
             return MixedSolution(Status.OPTIMAL, best, bound)
-        if repeated or context.limits.remaining() <= 0:
+        if repeated or context.limits.remaining() <= 0 or close_enough(value, bound):
             break
     return MixedSolution(Status.FAILED, best, bound)
 

@@ -17,7 +17,9 @@ from omlt_dca.engine.runtime.incumbents import IncumbentPool
 from omlt_dca.engine.runtime.limits import Reason, Stop
 
 
-def solve_without_networks(problem: Problem, context: Context, pool: IncumbentPool) -> None:
+def solve_without_networks(
+    problem: Problem, rel_gap: float | None, context: Context, pool: IncumbentPool
+) -> None:
     integer, z = problem.model.integer, problem.working[0]
     if not len(z):
         if found := offer(problem, context, z):
@@ -31,8 +33,16 @@ def solve_without_networks(problem: Problem, context: Context, pool: IncumbentPo
         if found and found.certified:
             pool.raise_bound(found.cost, gap_closed=True)
         return
+    units = problem.units
+
+    def within_gap(cost: float, bound: float) -> bool:
+        if not rel_gap or not np.isfinite(cost):
+            return False
+        allowed = tolerances.allowed_gap(units.objective(cost), rel_gap, units.cost)
+        return (cost - bound) * units.cost <= allowed
+
     region = Condensed(problem, np.zeros(0, dtype=bool))
-    best = solve_mixed(region.program, integer, context, gap=tolerances.GAIN)
+    best = solve_mixed(region.program, integer, context, close_enough=within_gap)
     if best.status is Status.UNBOUNDED:
         raise Stop(Reason.UNBOUNDED)
     if best.status is Status.INFEASIBLE:
@@ -43,5 +53,6 @@ def solve_without_networks(problem: Problem, context: Context, pool: IncumbentPo
         offer(problem, context, z)
         context.limits.check()
         if found := walk(problem, z, context):
-            pool.raise_bound(best.bound, found.cost - best.bound <= tolerances.CONTRADICTION)
+            exact = found.cost - best.bound <= tolerances.CONTRADICTION
+            pool.raise_bound(best.bound, exact or within_gap(found.cost, best.bound))
     context.limits.check()
