@@ -63,7 +63,8 @@ def solve(
     count_step = _step_counter(options, on_step)
     attempts: list[Attempt] = []
     hint: ScaleHint | None = ScaleHint()
-    with single_threaded():
+    # A point outside a function's domain gives NaN, which only rules that point out.
+    with single_threaded(), np.errstate(all="ignore"):
         with context.log.phase("prepare"):
             model = stack_placements(model)
         while hint and len(attempts) < SCALING.attempts:

@@ -1,5 +1,7 @@
 """Nonlinear rows and objectives, and smooth networks, with nothing but what pip installs."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -8,8 +10,10 @@ from omlt.neuralnet import FullSpaceSmoothNNFormulation
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.mpec import Complementarity, complements
 
+from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram
 from tests.models import dense, small, solve, values
 from tests.support.generated import definition, forward
+from tests.support.smooth_models import draw
 
 LAYERS = dense([2, 8, 6, 1], 2)
 GRID = np.stack(np.meshgrid(*[np.linspace(-1, 1, 401)] * 2), axis=-1).reshape(-1, 2)
@@ -84,3 +88,134 @@ def test_an_integer_input_is_not_relaxed():
     best = forward(LAYERS, allowed).min()
     assert best - 0.01 < solve(model).incumbent_objective <= best + 1e-9
     assert model.nn.inputs[1].value in (-1, 0, 1)
+
+
+STATIONARY = {
+    "maximum": (lambda x, y: -(x**2) - 2 * y**2, (-1, 1), -3),
+    "saddle": (lambda x, y: x * y, (-1, 1), -1),
+    "corner with no multipliers": (lambda x, y: x**2 + y**2 - 3 * x * y, (0, 1), -1),
+    "inflection": (lambda x, y: x**3 + y**2, (-1, 1), -1),
+    "flat maximum": (lambda x, y: y**2 - x**4, (-1, 1), -1),
+    "far side of a kink": (lambda x, y: abs(x) + x - x**2 + y**2, (-1, 1), -1),
+    "true minimum in a corner": (lambda x, y: x * y + x**4, (0, 1), 0),
+}
+
+
+@pytest.mark.parametrize("name", STATIONARY)
+def test_a_start_that_is_stationary_but_no_minimum_is_left(name):
+    formula, bounds, least = STATIONARY[name]
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(2), bounds=bounds, initialize=0)
+    model.cost = pyo.Objective(expr=formula(*model.x.values()))
+    results = solve(model, starts=1)
+    assert results.incumbent_objective == pytest.approx(least, abs=1e-7)
+    assert results.extra_info.certified
+
+
+def test_a_saddle_among_hundreds_of_variables_is_left():
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(300), bounds=(-1, 1), initialize=0)
+    x = list(model.x.values())
+    model.rows = pyo.Constraint(range(50), rule=lambda m, k: x[k + 2] == x[k + 100] ** 2)
+    model.cost = pyo.Objective(expr=sum(v**2 for v in x) + 3 * x[0] * x[1])
+    assert solve(model, starts=1).incumbent_objective == pytest.approx(-1, abs=1e-6)
+
+
+@pytest.mark.parametrize("start", [0, -0.5, None])
+def test_a_start_outside_a_functions_domain_costs_that_start_only(start):
+    model = small(LAYERS)
+    x = model.nn.inputs[0]
+    model.nn.inputs.set_values({0: start, 1: start})
+    model.cost.expr += x - 0.2 * pyo.log(x) + 0.1 * pyo.sqrt(x - 0.05)
+    inside = GRID[GRID[:, 0] > 0.05]
+    rest = inside[:, 0] - 0.2 * np.log(inside[:, 0]) + 0.1 * np.sqrt(inside[:, 0] - 0.05)
+    best = (forward(LAYERS, inside)[:, 0] + rest).min()
+    assert best - 0.01 < solve(model).incumbent_objective <= best + 1e-9
+
+
+def test_a_concave_cost_ends_at_zero_where_its_slope_is_infinite():
+    model = small(LAYERS)
+    model.size = pyo.Var(bounds=(0, 5))
+    model.cost.expr += model.size**0.6
+    results = solve(model)
+    assert results.incumbent_objective == pytest.approx(solve(small(LAYERS)).incumbent_objective)
+    assert results.extra_info.certified
+
+
+def test_a_dual_is_the_slope_of_the_optimum():
+    models = [in_a_disc(), in_a_disc()]
+    models[1].disc.set_value(models[1].disc.body <= 0.5 + 1e-5)
+    models[0].dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    before, after = (solve(model).incumbent_objective for model in models)
+    assert models[0].dual[models[0].disc] == pytest.approx((after - before) / 1e-5, rel=1e-3)
+
+
+def test_an_unbounded_model_is_called_so():
+    model = small(LAYERS)
+    model.w = pyo.Var(bounds=(1, None))
+    model.cost.expr -= model.w**2 * (2 + model.nn.inputs[0])
+    assert solve(model).termination_condition is TerminationCondition.unbounded
+
+
+@pytest.mark.parametrize("options", [{"method": "paper"}, {"rho": 5, "starts": 8}])
+def test_dca_itself_runs_on_a_nonlinear_model(options):
+    model = in_a_disc()
+    results = solve(model, **options)
+    assert results.extra_info.certified
+    assert "dca" in {step.phase for step in results.extra_info.history}
+    assert pyo.value(model.disc.body) <= 0.5 + 1e-8
+
+
+def test_the_callback_sees_the_iterates_and_stops_the_solve():
+    model, seen = in_a_disc(), []
+    results = solve(model, callback=lambda step: seen.append(step) or True)
+    assert results.termination_condition is TerminationCondition.interrupted
+    x = [seen[0].value(variable) for variable in model.nn.inputs.values()]
+    assert seen[0].objective == pytest.approx(forward(LAYERS, np.array(x))[0])
+
+
+def test_ctrl_c_inside_the_nonlinear_solver_keeps_the_best_point(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    model = in_a_disc()
+    model.nn.inputs.set_values({0: 0.1, 1: 0.1})
+    monkeypatch.setattr(NonlinearProgram, "hessian", interrupt)
+    results = solve(model)
+    assert results.termination_condition is TerminationCondition.interrupted
+    assert results.incumbent_objective <= forward(LAYERS, np.array([0.1, 0.1]))[0] + 1e-12
+
+
+def test_the_pool_holds_the_distinct_minima():
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(bounds=(-2, 2))
+    model.cost = pyo.Objective(expr=(model.x**2 - 1) ** 2 + 0.001 * model.x)
+    loader = solve(model).solution_loader
+    found = [loader.solution(k).get_vars()[model.x] for k in loader.get_solution_ids()]
+    assert found == pytest.approx([-1, 1], abs=1e-3)
+
+
+@pytest.mark.parametrize("where", ["threads", "executor"])
+def test_workers_give_the_same_answer_with_an_external_function(where):
+    def build():
+        model = in_a_disc()
+        model.bump = pyo.ExternalFunction(lambda a, b: np.exp(-a * a - b * b))
+        model.cost.expr += 0.1 * model.bump(*model.nn.inputs.values()) + model.nn.inputs[0] ** 3
+        return model
+
+    alone = solve(build(), starts=260)
+    with ThreadPoolExecutor(2) as pool:
+        shared = solve(build(), starts=260, **{where: 2 if where == "threads" else pool})
+    assert shared.incumbent_objective == alone.incumbent_objective
+    assert not shared.extra_info.failures
+
+
+@pytest.mark.parametrize("seed", range(7))
+def test_generated_models_beat_every_feasible_sample(seed):
+    case = draw(seed)
+    model = case.build()
+    results = solve(model)
+    cost, violation = case.score(values(model.x))
+    assert violation <= 1e-7 and cost == pytest.approx(results.incumbent_objective, abs=1e-7)
+    samples = [case.anchor, *np.random.default_rng(0).uniform(-1, 1, (300, len(case.anchor)))]
+    assert cost <= min(value for value, missed in map(case.score, samples) if not missed)

@@ -11,6 +11,7 @@ from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future
 from typing import Any, Protocol
 
 import cloudpickle
+import numpy as np
 
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import EventLog
@@ -134,7 +135,7 @@ def _work(token: str, parcel: bytes | None, task: bytes, limits: Limits, _: str)
             return None
     context = Context(limits)
     try:
-        with single_threaded():
+        with single_threaded(), np.errstate(all="ignore"):
             return context.log, runner.run(pickle.loads(task), context)
     except Stop as stop:
         return context.log, stop

@@ -24,6 +24,10 @@ from omlt_dca.solver.read.opaque import OpaqueFunction
 # A weighted sum, by atom: a variable's number from 0 up, ~k for node k, or CONSTANT.
 Sum = dict[int | None, float]
 CONSTANT = None
+# The activation of a node that is only another's operand, and gets its layer beside that one's.
+OPERAND = "operand"
+# A sum over more depths than this becomes a node, or each step of a chain would read all before it.
+MOST_DEPTHS = 4
 
 
 class Node(NamedTuple):
@@ -61,7 +65,7 @@ class ExpressionGraph:
         places = {atom: (0, index) for index, atom in enumerate(sorted(read))}
         groups = defaultdict(list)
         for number, node in enumerate(self._nodes):
-            if node.activation != "linear":
+            if node.activation != OPERAND:
                 groups[node.depth, node.activation].append(number)
         layers: list[Layer] = []
         sizes = [len(read)]
@@ -106,7 +110,7 @@ class ExpressionGraph:
         if node.is_named_expression_type():
             return parts[0]
         if isinstance(node, nodes.SumExpression):
-            return _total(*((part, 1.0) for part in parts))
+            return self._shallow(_total(*((part, 1.0) for part in parts)))
         if all(map(_is_constant, parts)):
             return {CONSTANT: OpaqueFunction.apply(node, [_constant(part) for part in parts])}
         if isinstance(node, nodes.NegationExpression):
@@ -132,6 +136,12 @@ class ExpressionGraph:
         function = self._opaque.setdefault(function.key, function)
         return self.apply(function, *(part for k, part in enumerate(parts) if k not in fixed))
 
+    def _shallow(self, total: Sum) -> Sum:
+        inner: Sum = {k: weight for k, weight in total.items() if k is not CONSTANT and k < 0}
+        if len({self._nodes[~k].depth for k in inner if k is not CONSTANT}) <= MOST_DEPTHS:
+            return total
+        return {k: w for k, w in total.items() if k not in inner} | self.apply("linear", inner)
+
     def _product(self, one: Sum, other: Sum) -> Sum:
         for factor, rest in ((one, other), (other, one)):
             if _is_constant(factor):
@@ -153,7 +163,7 @@ class ExpressionGraph:
 
     def apply(self, activation: str | Activation, argument: Sum, *operands: Sum) -> Sum:
         """The node for this function of these sums."""
-        numbers = tuple(self._node("linear", operand, ()) for operand in operands)
+        numbers = tuple(self._node(OPERAND, operand, ()) for operand in operands)
         return {~self._node(activation, argument, numbers): 1.0}
 
     def _node(self, activation: str | Activation, argument: Sum, operands: tuple[int, ...]) -> int:
@@ -162,7 +172,7 @@ class ExpressionGraph:
         key = activation, frozenset(argument.items()), operands
         if key not in self._numbers:
             inner = [*(~k for k in argument if k is not CONSTANT and k < 0), *operands]
-            depth = max((self._nodes[k].depth for k in inner), default=0) + (activation != "linear")
+            depth = max((self._nodes[k].depth for k in inner), default=0) + (activation != OPERAND)
             self._numbers[key] = len(self._nodes)
             self._nodes.append(Node(activation, argument, operands, depth))
         return self._numbers[key]

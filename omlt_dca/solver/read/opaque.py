@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr import ExternalFunctionExpression
+from pyomo.core.expr import ExternalFunctionExpression, UnaryFunctionExpression
 
 from omlt_dca.compat.expressions import apply_operation, external_function
 from omlt_dca.network.activation import Activation
@@ -26,7 +26,8 @@ class OpaqueFunction(Activation):
         self.moving = [k for k in range(node.nargs()) if k not in fixed]
         external = isinstance(node, ExternalFunctionExpression)
         self.external = external_function(node) if external else None
-        kind = id(self.external) if external else (node.getname(), getattr(node, "strict", None))
+        named = isinstance(node, UnaryFunctionExpression)
+        kind = id(self.external), node.getname() if named else getattr(node, "strict", None)
         self.key = type(node), kind, node.nargs(), tuple(fixed.items())
 
     @staticmethod

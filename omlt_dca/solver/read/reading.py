@@ -1,5 +1,6 @@
 """Read a Pyomo model into the engine's arrays, once, and keep the way back beside them."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,10 @@ class Reading:
 
     def _form(self, expression: Any, owner: Any) -> Form:
         self._limits.check()
-        repn = standard_repn(expression, owner)
+        try:
+            repn = standard_repn(expression, owner)
+        except (Unsupported, RecursionError):  # a node that Pyomo's reader lacks, such as a maximum
+            return self.nonlinear.form(expression, owner)
         if not repn.is_linear() and not self._placer.vanishes(repn, owner):
             return self.nonlinear.form(expression, owner)
         return finite(
@@ -97,8 +101,10 @@ class Reading:
             return [([], [], 0.0)]
         self._limits.check()
         expression = self.survey.sign * objective.expr
-        forms = read_quadratic(self.columns, expression, objective)
-        return forms or [self._form(expression, objective)]
+        with suppress(Unsupported, RecursionError):  # the general reader has the last word
+            if forms := read_quadratic(self.columns, expression, objective):
+                return forms
+        return [self._form(expression, objective)]
 
     def _assemble(self, cost: list[Form]) -> Model:
         variables = self.columns.variables
