@@ -32,7 +32,7 @@ idaes: PACKAGES := . "idaes-pse[omlt]"
 torch idaes:
 	test -x build/$@/bin/python || $(PYTHON) -m venv build/$@
 	build/$@/bin/python -m pip install --quiet pytest --editable $(PACKAGES)
-	build/$@/bin/python -m pytest -q tests/integrations/test_$@.py
+	build/$@/bin/python -m pytest -q --confcutdir tests/integrations tests/integrations/test_$@.py
 
 # One stamp for each extra that is installed.
 $(VENV)/.%: setup.cfg

@@ -10,7 +10,7 @@ from omlt_dca.importers.keras.layers import LAYERS
 from omlt_dca.importers.keras.operations import OPERATIONS
 from omlt_dca.importers.onnx.expansion import EXPANDED
 from omlt_dca.importers.onnx.operators.catalogue import OPERATORS
-from omlt_dca.importers.tracing.limits import MAX_ELEMENTS, MAX_WEIGHTS
+from omlt_dca.importers.tracing.limits import MAX_ELEMENTS, MAX_STEPS, MAX_WEIGHTS
 from omlt_dca.network.chain import MAX_CHAIN_WEIGHTS
 
 PAGE = (Path(__file__).parents[2] / "docs" / "networks.md").read_text()
@@ -30,6 +30,6 @@ def test_a_row_lists_exactly_what_is_supported(label):
     assert row.split("|")[-2].strip() == ", ".join(sorted(ROWS[label]))
 
 
-@pytest.mark.parametrize("limit", [MAX_ELEMENTS, MAX_WEIGHTS, MAX_CHAIN_WEIGHTS])
+@pytest.mark.parametrize("limit", [MAX_ELEMENTS, MAX_STEPS, MAX_WEIGHTS, MAX_CHAIN_WEIGHTS])
 def test_the_limits_are_stated(limit):
-    assert f" {limit:,} " in PAGE
+    assert f"{limit:,}" in PAGE.split()

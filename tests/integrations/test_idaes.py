@@ -16,6 +16,7 @@ from idaes.core.util.model_statistics import degrees_of_freedom
 from omlt_dca import check_solution, load_onnx
 from omlt_dca.idaes import DcaSurrogate
 from tests.importers.graphs import mlp, run
+from tests.integrations.examples import run_example
 
 INPUTS, OUTPUTS = ["temperature", "flow"], ["duty", "purity"]
 BOUNDS = {"temperature": (300, 400), "flow": (1, 3)}
@@ -83,6 +84,12 @@ def test_a_loaded_network_whose_bounds_are_left_out():
     m = flowsheet(DcaSurrogate(network, INPUTS, OUTPUTS), use_surrogate_bounds=False)
     m.fs.x.fix(5)
     assert least(m) == pytest.approx(run(model, np.full((2, 1), 5))[:, 0] @ [1, -20], rel=1e-5)
+
+
+def test_the_example_in_the_docs():
+    theirs = keras_surrogate("relu")
+    m = run_example("idaes.md", keras_surrogate=theirs)["m"]
+    assert pyo.value(m.fs.cost) <= theirs.evaluate_surrogate(GRID)["duty"].min() + 1e-5
 
 
 def test_bad_arguments():

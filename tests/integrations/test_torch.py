@@ -12,6 +12,7 @@ from torch import nn
 from omlt_dca import ComplementarityReluFormulation, check_solution, load_onnx, load_torch
 from omlt_dca.importers.torch.export import exported
 from omlt_dca.importers.torch.oracle import TorchOracle
+from tests.integrations.examples import run_example
 from tests.integrations.torch_modules import MODULES, Call, made
 
 # What PyTorch itself cannot export, by the value of `dynamo`.
@@ -91,6 +92,10 @@ def test_unusual_modules(make):
     module = make()
     example = torch.zeros(1, 4, dtype=next(module.parameters(), torch.zeros(1)).dtype)
     assert_matches(module, example, load_torch(module, example))
+
+
+def test_the_example_in_the_docs():
+    assert run_example("networks.md")["net"].network.n_neurons == 16
 
 
 def test_one_of_several_results():

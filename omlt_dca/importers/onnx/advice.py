@@ -7,6 +7,7 @@ a hidden layer.
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import onnx
 
 from omlt_dca.importers.onnx.operators.rule import Comparison, Jump
@@ -29,7 +30,7 @@ def cut_advice(
     later = {name for name in refused.output if name}
     for node in nodes:
         if node is refused or not later.isdisjoint(reads(node)):
-            if _is_trained(node):
+            if _is_trained(node) or any(_is_table(scope.get(name)) for name in node.input):
                 return ""
             later.update(node.output)
     made = {name for node in nodes for name in node.output}
@@ -54,6 +55,11 @@ def first_step(
 
 def _is_trained(node: onnx.NodeProto) -> bool:
     return any(word in node.op_type for word in _TRAINED)
+
+
+def _is_table(value: Value) -> bool:
+    """Such as the targets that a nearest-neighbour model picks from."""
+    return isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.size > 1
 
 
 def _logits(name: str, nodes: Sequence[onnx.NodeProto], scope: Mapping[str, Value]) -> str:

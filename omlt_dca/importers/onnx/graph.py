@@ -62,9 +62,7 @@ class Interpreter:
             scope.update(zip(node.output, results, strict=False))
             scope.update(dict.fromkeys(node.output[len(results) :]))
         for name in wanted if not self.depth else ():
-            if isinstance(scope[name], Jump):
-                advice = cut_advice(first_step(name, ordered, scope), ordered, scope)
-                raise ValueError(f"output '{name}' {scope[name].refusal}.{advice}")
+            _check_output(name, ordered, scope)
         return [_computed(scope, name) for name in wanted]
 
     def _outputs(self, node: onnx.NodeProto, scope: Scope) -> Sequence[Value]:
@@ -156,11 +154,21 @@ def describe(node: onnx.NodeProto) -> str:
     return f"{name} ({operator_name(node)})"
 
 
+def _check_output(name: str, ordered: Sequence[onnx.NodeProto], scope: Scope) -> None:
+    if scope[name] is None:
+        raise ValueError(
+            f"output '{name}' is a side result (indices or training statistics). "
+            "Leave it out with outputs=[...]"
+        )
+    if isinstance(scope[name], Jump):
+        advice = cut_advice(first_step(name, ordered, scope), ordered, scope)
+        raise ValueError(f"output '{name}' {scope[name].refusal}.{advice}")
+
+
 def _computed(scope: Scope, name: str) -> Value:
     if scope[name] is None:
         raise ValueError(
-            f"'{name}' is a side result (indices or training statistics), which is not supported. "
-            "Leave it out with outputs=[...]"
+            f"'{name}' is a side result (indices or training statistics), which is not supported"
         )
     return scope[name]
 
