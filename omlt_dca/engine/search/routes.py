@@ -7,6 +7,7 @@ from omlt_dca.engine.problem.blocks import Blocks
 from omlt_dca.engine.problem.host import Host
 from omlt_dca.engine.problem.lattice import Lattice
 from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.search.first_order_route import FirstOrderRoute
 from omlt_dca.engine.search.gradient_route import GradientRoute
 from omlt_dca.engine.search.hosts.climbing_route import ClimbingRoute, suits_climbing
 from omlt_dca.engine.search.hosts.decomposition_route import DecompositionRoute, suits_decomposition
@@ -19,6 +20,8 @@ from omlt_dca.engine.search.route import Route
 
 def choose_route(problem: Problem, options: Options) -> Route:
     """The first that suits. Each test is made only if the model's sizes leave it a chance."""
+    if problem.network.convolutional:
+        return FirstOrderRoute(problem, options)
     model = problem.model
     outputs = sum(placement.network.n_outputs for placement in model.placements)
     many_outputs, integers = outputs >= DECOMPOSITION.least_blocks, int(model.integer.sum())

@@ -1,0 +1,119 @@
+"""Networks inside hosts: how a solve grows, and how often a small integer model is solved exactly.
+
+python -m benchmarks.hosts growth       # needs ../shared/jobs
+python -m benchmarks.hosts exactness    # keeps each result in build/, and can be resumed
+"""
+
+import argparse
+import importlib
+import json
+import multiprocessing
+import resource
+import time
+from collections import defaultdict
+from typing import Any
+
+from benchmarks.jobs import ROOT, load_jobs
+
+GROWTH = {
+    "Admission, blocks": (
+        "admission",
+        "Admission",
+        {2000: ("linear", 2000), 20_000: ("linear", 20_000)},
+    ),
+    "DC power flow, buses": (
+        "opf",
+        "DcOpf",
+        {1354: ("case1354_pegase", "relu"), 13_659: ("case13659_pegase", "relu")},
+    ),
+}
+EXACT = 1e-6
+ANY_STATUS = {"raise_exception_on_nonoptimal_result": False, "load_solutions": False}
+
+
+def solve(model: Any) -> Any:
+    from pyomo.contrib.solver.common.factory import SolverFactory
+
+    import omlt_dca  # noqa: F401 (it registers the solver)
+
+    return SolverFactory("dca").solve(model, **ANY_STATUS)
+
+
+def measure(module: str, name: str, arguments: tuple) -> tuple[float, float, float, str]:
+    """CPU seconds to build and to solve, the growth of the peak memory in MB, and the outcome."""
+    load_jobs()
+    from omlt_dca import ComplementarityReluFormulation
+
+    job = getattr(importlib.import_module(module), name)(0, *arguments)
+    before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    model = job.build(ComplementarityReluFormulation)
+    built = time.process_time()
+    results = solve(model)
+    solved, peak = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    outcome = "no point"
+    if results.incumbent_objective is not None:
+        results.solution_loader.load_solution()
+        outcome = "certified" if results.extra_info.certified else "feasible"
+        outcome = outcome if job.score(model).feasible else "infeasible"
+    return built - began, solved - built, (peak - before) / 1024, outcome
+
+
+def growth() -> None:
+    from benchmarks.report import publish, table
+
+    rows = []
+    for label, (module, name, sizes) in GROWTH.items():
+        for size, arguments in sizes.items():
+            with multiprocessing.get_context("spawn").Pool(1) as fresh:
+                build, solving, memory, outcome = fresh.apply(measure, (module, name, arguments))
+            rows.append(
+                [label, f"{size:,}", f"{build:.1f}", f"{solving:.1f}", f"{memory:.0f}", outcome]
+            )
+            print(*rows[-1], flush=True)
+    header = ["Job", "Size", "Build, CPU s", "Solve, CPU s", "Added memory, MB", "Point"]
+    publish("host-growth", table(header, rows))
+
+
+def verdict(seed: int) -> str:
+    from omlt.neuralnet import ReluBigMFormulation
+
+    from omlt_dca import ComplementarityReluFormulation
+    from tests.support.generated import exact_optimum
+    from tests.support.generated_integer import generate
+
+    optimum = exact_optimum(generate(seed, ReluBigMFormulation))
+    found = solve(generate(seed, ComplementarityReluFormulation)).incumbent_objective
+    if optimum is None:
+        return "Infeasible" if found is None else "False point"
+    if found is None:
+        return "No point"
+    return "Exact" if abs(found - optimum) <= EXACT * max(1, abs(optimum)) else "Inexact"
+
+
+def exactness(count: int) -> None:
+    from benchmarks.report import publish, table
+    from tests.support.generated_integer import kind_of
+
+    store = ROOT / "build" / "integer-exactness.json"
+    store.parent.mkdir(exist_ok=True)
+    known = json.loads(store.read_text()) if store.exists() else {}
+    tallies = defaultdict(list)
+    for seed in range(count):
+        if str(seed) not in known:
+            known[str(seed)] = verdict(seed)
+            store.write_text(json.dumps(known))
+        tallies[kind_of(seed)].append(known[str(seed)])
+    tallies["all"] = [word for words in tallies.values() for word in words]
+    header = ["Exact", "Inexact", "No point", "Infeasible", "False point"]
+    rows = [[kind, len(words), *map(words.count, header)] for kind, words in tallies.items()]
+    publish("integer-exactness", table(["Kind", "Models", *header], rows))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("part", choices=["growth", "exactness"])
+    parser.add_argument("--models", type=int, default=300)
+    options = parser.parse_args()
+    growth() if options.part == "growth" else exactness(options.models)
