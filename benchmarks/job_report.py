@@ -32,9 +32,9 @@ def write_report(runs: dict[str, list[Seed]]) -> None:
         sum(lead(seed, kind) >= -most for seed in every) for kind, most in ALLOWED.items()
     )
     summary = (
-        f"Of {len(every)} instances, dca is ahead of the peer or within {ALLOWED['long']}% of it on "
-        f"{long} with a 20 s limit, and within {ALLOWED['short']}% on {short} with a 5 s "
-        "limit. Figures beyond those margins are in bold."
+        f"Of {len(every)} instances, dca is at most {ALLOWED['long']}% behind the peer on "
+        f"{long} with a 20 s limit, and at most {ALLOWED['short']}% behind on {short} with "
+        "a 5 s limit. Figures beyond those margins are in bold."
     )
     publish("jobs", f"{table([*header, 'dca, s', 'Peer, s'], rows)}\n\n{summary}")
     _draw(runs)

@@ -24,8 +24,8 @@ def binaries(draft: Draft, count: int) -> list:
     return list(variables.values())
 
 
-def knapsack(draft: Draft, inputs: int = 14, width: int = 80) -> None:
-    """Binary inputs into one wide layer, under a budget."""
+def knapsack(draft: Draft, inputs: int = 14, width: int = 20) -> None:
+    """Binary inputs into one layer, under a budget."""
     x, y = draft.embed(drawn_layers(draft, [inputs, width, 1]), 0.0, 1.0)
     weights = draft.rng.uniform(1, 3, inputs).tolist()
     for feed, chosen in zip(x, binaries(draft, inputs), strict=True):
@@ -49,7 +49,7 @@ def quantities(draft: Draft) -> None:
 
 def categories(draft: Draft) -> None:
     """Three one-hot groups beside two continuous inputs."""
-    width = int(draft.rng.choice([12, 72]))
+    width = int(draft.rng.choice([12, 12, 20, 68]))
     x, y = draft.embed(drawn_layers(draft, [14, width, 1]), 0.0, 1.0)
     flags = binaries(draft, 12)
     for feed, flag in zip(x, flags, strict=False):

@@ -7,7 +7,7 @@ import numpy as np
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.mixed import Emphasis, solve_mixed
 from omlt_dca.engine.backends.program import Status
-from omlt_dca.engine.local.big_m import big_m
+from omlt_dca.engine.local.big_m import big_m, neuron_ranges
 from omlt_dca.engine.local.curved import region_program
 from omlt_dca.engine.local.moves import Climber
 from omlt_dca.engine.local.regions import walk
@@ -28,6 +28,8 @@ class IntegerSettings:
     # With this few neurons of unknown sign, all are freed: Big-M then beats any local search.
     few_neurons: int = 64
     big_m_nodes: int = 3000
+    # Neurons and integers together, of which that many nodes nearly always settle.
+    few_binaries: int = 40
     # While no point is known, the tree may grow this many times larger.
     persistence: int = 10
     # With more neurons, a neighbourhood frees this many: those nearest to their kinks.
@@ -71,6 +73,13 @@ def improve_integers(
 def big_m_suits(problem: Problem) -> bool:
     """Whether the networks are small enough to be solved as a MILP, beside the host's integers."""
     return not problem.curved and problem.unstable.sum() <= INTEGERS.few_neurons
+
+
+def big_m_will_finish(problem: Problem) -> bool:
+    """Whether the problem is so small that Big-M's tree is almost sure to end within its limit."""
+    binaries = problem.unstable.sum() + problem.model.integer.sum()
+    bounded = np.isfinite(neuron_ranges(problem)).all()
+    return bool(big_m_suits(problem) and bounded and binaries <= INTEGERS.few_binaries)
 
 
 def search_neighbourhoods(problem: Problem, best: Candidate | None, context: Context) -> None:

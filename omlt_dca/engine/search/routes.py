@@ -1,7 +1,10 @@
 """Choose the route from the model's structure."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from omlt_dca.engine.local.integers import big_m_will_finish
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.blocks import Blocks
 from omlt_dca.engine.problem.host import Host
@@ -40,7 +43,10 @@ def choose_route(problem: Problem, options: Options) -> Route:
             return SparseRoute(host, options)
     if has_large_nonlinear_host(problem):
         return NonlinearRoute(problem, options)
-    return GradientRoute(problem, options)
+    route = GradientRoute(problem, options)
+    if integers and big_m_will_finish(problem):  # the search only has to supply a cut-off
+        route.plan = replace(route.plan, most_rounds=1)
+    return route
 
 
 def _has_large_linear_host(problem: Problem) -> bool:

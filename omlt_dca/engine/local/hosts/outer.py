@@ -51,21 +51,52 @@ class OuterApproximation:
         for _ in range(OUTER.relaxed_rounds):
             if (found := lps.solve(lps.bounds())).status is not Status.OPTIMAL:
                 return None
-            kept, links = self._review(lps.planes, found.x, OUTER.relaxed_accuracy)
-            if not links.any():
+            if not self._refresh(found.x, width):
                 break
-            lps.keep(kept)
-            lps.add(self.smoothed(found.x[: host.n], links, width))
         return lps.planes
 
+    def dive(self, width: float) -> Descent | None:
+        """After `relax`: a first point from LPs alone, by fixing a few integers at a time."""
+        lps, bounds = self.lps, self.lps.bounds()
+        found = lps.solve(bounds)
+        for _ in range(OUTER.dives):
+            if found.status is not Status.OPTIMAL:
+                break
+            x, shares = found.x, (found.x + tolerances.RESIDUAL) % 1
+            fractional = np.flatnonzero(self.integer & (shares > 2 * tolerances.RESIDUAL))
+            if not len(fractional):
+                return self.settle(lps.planes, lps.bounds(), first=x[: lps.size])
+            # Upwards, since switching something on settles more than switching it off.
+            order = fractional[np.argsort(-shares[fractional], kind="stable")]
+            self._refresh(x, width)
+            tries = (order[: 1 + len(order) // OUTER.dive_parts], np.ceil), (order[:1], np.ceil)
+            for chosen, rounding in (*tries, (order[:1], np.floor)):
+                lower, upper = bounds[0].copy(), bounds[1].copy()
+                lower[chosen] = upper[chosen] = rounding(x[chosen])
+                found = lps.solve((lower, upper))
+                if found.status is Status.OPTIMAL and not found.x[lps.size :].any():
+                    break
+            bounds = lower, upper
+        return None
+
     def settle(
-        self, rough: Planes, bounds: Bounds, cutoff: float = np.inf, gap: float = OUTER.gap
+        self,
+        rough: Planes,
+        bounds: Bounds,
+        cutoff: float = np.inf,
+        gap: float = OUTER.gap,
+        first: Array | None = None,
     ) -> Descent | None:
-        """The best true point below the cut-off that a few MILPs within the bounds lead to."""
+        """The best true point below the cut-off that a few MILPs within the bounds lead to.
+
+        A point `first` takes the place of the first MILP's.
+        """
         host, exact, best, within = self.host, Planes.none(self.host), None, bounds
-        for _ in range(OUTER.rounds):
+        for number in range(OUTER.rounds):
             in_time = self.context.share(_MILP_SHARE)
-            x = self._propose(rough + exact, within, cutoff, gap, in_time)
+            x = first
+            if number or x is None:
+                x = self._propose(rough + exact, within, cutoff, gap, in_time)
             if x is None and within is not bounds and np.isinf(cutoff):
                 within = bounds
                 continue
@@ -75,7 +106,7 @@ class OuterApproximation:
                 break
             if descent.found and descent.found.cost < cutoff:
                 best, cutoff = descent, descent.found.cost
-            if cutoff <= host.program.value(x) + host.offset + gap:
+            if (best and first is not None) or cutoff <= host.program.value(x) + host.offset + gap:
                 break
             kept, links = self._review(rough, x, OUTER.wrong_by)
             missed = host.misses(x) > tolerances.FEASIBLE
@@ -95,6 +126,14 @@ class OuterApproximation:
         lower, upper = bounds[0].copy(), bounds[1].copy()
         lower[held] = upper[held] = np.rint(x[held])
         return lower, upper
+
+    def _refresh(self, x: Array, width: float) -> bool:
+        """Renew the LP's planes where they misjudge the networks at x. False if they do nowhere."""
+        kept, links = self._review(self.lps.planes, x, OUTER.relaxed_accuracy)
+        if links.any():
+            self.lps.keep(kept)
+            self.lps.add(self.smoothed(x[: self.host.n], links, width))
+        return bool(links.any())
 
     def _review(self, planes: Planes, x: Array, tolerance: float) -> tuple[Array, Array]:
         """Which planes to keep in view of the networks at x, and which links need a new one."""

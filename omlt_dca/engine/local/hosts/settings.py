@@ -35,6 +35,9 @@ class OuterSettings:
     # The LP relaxation gathers planes for this many rounds, or until it misses no link by more.
     relaxed_rounds: int = 8
     relaxed_accuracy: float = 0.03
+    # A dive takes at most this many steps, and each fixes one part in so many of the fractional.
+    dives: int = 100
+    dive_parts: int = 5
     # A smoothed plane goes when it is this far on the wrong side of a point of the network.
     wrong_by: float = 0.01
     # MILPs in one neighbourhood, and the nodes of each. Most of the gain is made at the root.
