@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.datacenter.market.grid import Grid
-from omlt_dca.engine.backends.convex import ACTIVE_SET_QP, ConvexSolver
+from omlt_dca.engine.backends.convex import ConvexSolver
 from omlt_dca.engine.backends.program import Program, Solution, Status
+from omlt_dca.engine.backends.settings import CONVEX
 from omlt_dca.engine.backends.simplex import Simplex
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.derivatives import Affine
@@ -22,7 +23,7 @@ class Dispatch:
     def __init__(self, grid: Grid) -> None:
         self._grid, curved = grid, np.flatnonzero(grid.quadratic)
         roots = sparse.diags_array(np.sqrt(2 * grid.quadratic), format="csr")[curved]
-        small = len(grid.linear) <= ACTIVE_SET_QP
+        small = len(grid.linear) <= CONVEX.active_set_qp
         self._stored = sparse.csr_array if len(curved) and not small else np.asarray
         roots = roots.toarray() if small else roots
         self._squares = Affine(roots, np.zeros(len(curved))) if len(curved) else None
