@@ -1,6 +1,6 @@
 """Solve a nonlinear program to a first-order point: try each solver, and check its answer."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -11,10 +11,19 @@ from omlt_dca.engine.backends.program import Solution, Status
 from omlt_dca.engine.backends.uno import BARRIER, SQP, WARM_BARRIER, Uno
 from omlt_dca.engine.runtime.context import Context
 
-# Up to this many variables the SQP method is the quicker, and it ends exactly on its constraints.
-SQP_VARIABLES = 200
-# What `approach` asks for: the tolerance, and the most iterations of the SQP method.
-ROUGH_TOLERANCE, ROUGH_ITERATIONS = 1e-5, 25
+
+@dataclass(frozen=True)
+class NonlinearSettings:
+    """Which of Uno's methods takes a nonlinear program."""
+
+    # Up to this many variables the SQP method is the quicker, and it ends exactly on its bounds.
+    sqp_variables: int = 200
+    # For a program that only stands in for another.
+    rough_tolerance: float = 1e-5
+    rough_iterations: int = 25
+
+
+NONLINEAR = NonlinearSettings()
 
 
 class NonlinearBackend(Protocol):
@@ -59,14 +68,15 @@ def approach(program: NonlinearProgram, guess: Solution, context: Context) -> So
     """Roughly solve a program that only stands in for another. Nothing is checked or claimed."""
     context.limits.check()
     method = _methods(program, guess)[0]
-    rough = {"primal_tolerance": ROUGH_TOLERANCE, "dual_tolerance": ROUGH_TOLERANCE}
-    rough |= {"max_iterations": ROUGH_ITERATIONS} if method is SQP else {}
+    rough = dict.fromkeys(("primal_tolerance", "dual_tolerance"), NONLINEAR.rough_tolerance)
+    rough |= {"max_iterations": NONLINEAR.rough_iterations} if method is SQP else {}
     found = method.with_options(**rough).solve(program, guess, context.limits.remaining())
     usable = found.status is not Status.UNBOUNDED and np.isfinite(program.at(found.x).outputs).all()
     return found if usable else guess
 
 
 def _methods(program: NonlinearProgram, guess: Solution) -> list[Uno]:
-    if (program.lower < program.upper).sum() <= SQP_VARIABLES:
+    if (program.lower < program.upper).sum() <= NONLINEAR.sqp_variables:
         return [SQP, BARRIER]
-    return [WARM_BARRIER, BARRIER] if guess.multipliers.any() else [BARRIER, WARM_BARRIER]
+    near = guess.multipliers.any() or program.violation(guess.x) <= NONLINEAR.rough_tolerance
+    return [WARM_BARRIER, BARRIER] if near else [BARRIER, WARM_BARRIER]

@@ -142,6 +142,8 @@ def drop_dead_neurons(
     model: Model, units: Units, lower: Array, upper: Array
 ) -> tuple[Model, Units]:
     """Remove the neurons that interval bounds prove to be off on the whole box."""
+    if not any(placement.network.n_neurons for placement in model.placements):
+        return model, units
     placements, columns = [], [np.ones(model.n_variables, dtype=bool)]
     for placement in model.placements:
         network, inputs = placement.network, placement.inputs
