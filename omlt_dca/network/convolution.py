@@ -16,6 +16,7 @@ Array = NDArray[Any]
 
 # Entries of the patch matrix that are gathered at once: few enough to stay in the cache.
 PATCH_ENTRIES = 2**19
+WIDEST_BATCH = 64  # a wider one is filtered in parts, which bounds the copies
 MAX_UNROLLED = 50_000_000  # 600 MB as a sparse matrix
 
 
@@ -121,7 +122,12 @@ class Convolution:
     def __matmul__(self, x: Array) -> Array:
         if x.ndim == 1:
             return (self @ x[:, None])[:, 0]
-        return self.left @ self.filters(self.right @ x)
+        if x.shape[1] <= WIDEST_BATCH:
+            return self.left @ self.filters(self.right @ x)
+        out = np.empty((self.shape[0], x.shape[1]), np.result_type(x, self.dtype))
+        for first in range(0, x.shape[1], WIDEST_BATCH):
+            out[:, first : first + WIDEST_BATCH] = self @ x[:, first : first + WIDEST_BATCH]
+        return out
 
     def __rmatmul__(self, x: Array) -> Array:
         return (self.T @ x.T).T

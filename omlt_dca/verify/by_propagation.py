@@ -6,6 +6,7 @@ bound is the largest row, and a point at which that is negative is a counterexam
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -21,7 +22,12 @@ from omlt_dca.network.graph import Array, Layer, Network
 from omlt_dca.network.relaxation.ascent import batch_size, maximise, tightened
 from omlt_dca.network.relaxation.dual import DualProblem, Splits
 from omlt_dca.network.relaxation.reduced import ReducedNetwork
-from omlt_dca.network.relaxation.reduction import NoFiniteBound, reduce_network
+from omlt_dca.network.relaxation.reduction import (
+    NoFiniteBound,
+    is_slow_to_reduce,
+    reduce_by_intervals,
+    reduce_network,
+)
 from omlt_dca.network.relaxation.settings import RELAXATION
 from omlt_dca.verify.case import PropertyCase
 from omlt_dca.verify.counterexample import Witness
@@ -29,6 +35,7 @@ from omlt_dca.verify.counterexample import Witness
 FIRST_TURN = (
     500  # nodes for each case's tree. The turns double, so that no case starves the others.
 )
+ROUGH_STARTS = 8
 MOST_ROWS = 2000  # of the cases that are bounded together
 
 
@@ -55,11 +62,15 @@ def decide_by_propagation(
     """
     hard, searched = [], set()
     for members in _sharing_a_box(cases):
+        rng = np.random.default_rng(seed)
         try:
-            group = _Group(members, cases, witness, limits)
+            if is_slow_to_reduce(witness.loaded.network):  # a counterexample should not wait
+                group = _Group(members, cases, witness, limits, reduce_by_intervals)
+                group.search_roughly(rng)
+            group = _Group(members, cases, witness, limits, reduce_network)
         except NoFiniteBound:
             continue
-        group.bound(np.random.default_rng(seed))
+        group.bound(rng)
         searched.update(members)
         if group.open and group.wide:
             hard.append(group)
@@ -92,6 +103,7 @@ class _Group:
         cases: list[PropertyCase],
         witness: Witness,
         limits: Limits,
+        reduce: Callable[..., ReducedNetwork],
     ) -> None:
         self.open, self.cases, self.witness = list(members), cases, witness
         self.target, ends = _Impossible(limits), np.cumsum([len(case.rows) for case in members])
@@ -99,7 +111,7 @@ class _Group:
             c: np.arange(end - len(c.rows), end) for c, end in zip(members, ends, strict=True)
         }
         network = _with_rows(witness.loaded.network, members)
-        self.network = reduce_network(network, members[0].lower, members[0].upper, limits.check)
+        self.network = reduce(network, members[0].lower, members[0].upper, limits.check)
 
     @property
     def wide(self) -> bool:
@@ -127,6 +139,16 @@ class _Group:
         self.open.sort(key=bounds.__getitem__)
         for case in self.open if rng else ():
             self._search(case, starts[case], rng)
+
+    def search_roughly(self, rng: np.random.Generator) -> None:
+        """One start for each of the cases that come closest to holding at the box's centre."""
+        v, _ = self.network.forward(np.zeros((self.network.n_inputs, 1)))
+        rows = self.network.outputs(v)[:, 0]
+        cases = sorted(self.open, key=lambda case: rows[self.rows[case]].max())[:ROUGH_STARTS]
+        t = rng.uniform(-0.5, 0.5, (self.network.n_inputs, len(cases)))
+        points, merits = descend(self.problem(cases), t, self.target.check)
+        for case, point, merit in zip(cases, points.T, merits, strict=True):
+            self.try_point(case, self.network.inputs_at(point), merit)
 
     def close(self, case: PropertyCase) -> None:
         self.open.remove(case)

@@ -5,6 +5,7 @@ work that a tree of programs would need, and hands what is left to it. On a smoo
 model there is no such tree, so the first one that suits goes on to the end.
 """
 
+import contextlib
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,10 +21,15 @@ from omlt_dca.engine.proof.rows import Sides
 from omlt_dca.engine.proof.settings import BOXES, STAGES, WorkLimits
 from omlt_dca.engine.runtime.events import Progress
 from omlt_dca.network.graph import Array
-from omlt_dca.network.relaxation.ascent import maximise, tightened
+from omlt_dca.network.relaxation.ascent import NO_FORMS, maximise, tightened
 from omlt_dca.network.relaxation.dual import DualProblem, Splits
-from omlt_dca.network.relaxation.reduced import ReducedNetwork
-from omlt_dca.network.relaxation.reduction import NoFiniteBound, reduce_network
+from omlt_dca.network.relaxation.reduced import Forms, ReducedNetwork
+from omlt_dca.network.relaxation.reduction import (
+    NoFiniteBound,
+    is_slow_to_reduce,
+    reduce_by_intervals,
+    reduce_network,
+)
 from omlt_dca.network.relaxation.settings import RELAXATION
 
 UNBOUNDED_INPUTS = "some network inputs have no bounds. Give them finite ones"
@@ -69,6 +75,8 @@ class Prover:
         if not np.isfinite(box).all():
             return False
         if self._suits_neurons(box):
+            if is_slow_to_reduce(self.problem.network):  # the search comes first
+                return False
             network = self._reduce(goal, box)
             return network is not None and self._root_bound(goal, network) >= goal.cutoff
         return self._can_split(box) and Bisection(goal, box, self.limits).tree.run(1) >= goal.cutoff
@@ -136,11 +144,16 @@ class Prover:
         return search.remaining()
 
     def _branch_on_neurons(self, goal: Goal, box: Box) -> bool:
+        if is_slow_to_reduce(self.problem.network):  # some bound, in case time runs out
+            with contextlib.suppress(NoFiniteBound):
+                rough = reduce_by_intervals(self.problem.network, *box, goal.check)
+                goal.report(float(maximise(_dual(goal, rough), None).bounds[0]))
         if (network := self._reduce(goal, box)) is None:
             return False
         if self._root_bound(goal, network) >= goal.cutoff:
             return True
-        network, integer = tightened(network, goal.check), self.problem.model.integer.any()
+        network = tightened(network, goal.check, _host_rows(goal, network))
+        integer = self.problem.model.integer.any()
         work = min(split_allowance(network) if self.has_programs else np.inf, self.limits.splits)
 
         def try_point(z: Array, merit: float) -> None:
@@ -172,6 +185,15 @@ class Prover:
             return None
         self._reduced = network if own else None
         return network
+
+
+def _host_rows(goal: Goal, network: ReducedNetwork) -> Forms:
+    """Those that read no network, unless they are so many that the ascent would not converge."""
+    sides = Sides.of(goal.problem.model, goal.margin)
+    if not 0 < sides.on_host.sum() <= STAGES.most_rows:
+        return NO_FORMS
+    signals, signs, limits = (x[sides.on_host] for x in (sides.signals, sides.signs, sides.limits))
+    return network.outputs.rows(signals).scaled(signs, -limits)
 
 
 def _dual(goal: Goal, network: ReducedNetwork) -> DualProblem:

@@ -13,8 +13,9 @@ from scipy import sparse
 from omlt_dca.network.bounds import ROUNDING
 from omlt_dca.network.convolution import Convolution
 from omlt_dca.network.graph import Array, Layer, Matrix, Network
-from omlt_dca.network.matrices import compact, stack_columns, to_dense, to_sparse
+from omlt_dca.network.matrices import compact, stack_columns
 from omlt_dca.network.relaxation.ascent import NO_FORMS, Check, bound_forms, tightened
+from omlt_dca.network.relaxation.folding import TooLargeToFold, columns, product, unrolled
 from omlt_dca.network.relaxation.products import without_products
 from omlt_dca.network.relaxation.reduced import Forms, ReducedLayer, ReducedNetwork
 from omlt_dca.network.relaxation.settings import RELAXATION
@@ -22,10 +23,6 @@ from omlt_dca.network.relaxation.settings import RELAXATION
 
 class NoFiniteBound(Exception):
     """An activation has no finite bounds on the box, as a logarithm has none near 0."""
-
-
-class _TooLargeToFold(Exception):
-    pass
 
 
 @dataclass(frozen=True)
@@ -48,8 +45,21 @@ def reduce_network(network: Network, lower: Array, upper: Array, check: Check) -
     network = without_products(network, lower, upper)
     try:
         return _Reducer(lower, upper, check, fold=True).run(network)
-    except _TooLargeToFold:
+    except TooLargeToFold:
         return _Reducer(lower, upper, check, fold=False).run(network)
+
+
+def is_slow_to_reduce(network: Network) -> bool:
+    weights = sum(matrix.size for layer in network.layers for _, matrix in layer.terms)
+    return bool(network.n_inputs * weights > RELAXATION.slow_reduction)
+
+
+def reduce_by_intervals(
+    network: Network, lower: Array, upper: Array, check: Check
+) -> ReducedNetwork:
+    """As `reduce_network`, in the time of a few forward passes, and with far weaker bounds."""
+    reducer = _Reducer(lower, upper, check, fold=False, propagate=False)
+    return reducer.run(without_products(network, lower, upper))
 
 
 def neuron_bounds(
@@ -68,8 +78,10 @@ def neuron_bounds(
 
 
 class _Reducer:
-    def __init__(self, lower: Array, upper: Array, check: Check, *, fold: bool) -> None:
-        self.check, self.fold = check, fold
+    def __init__(
+        self, lower: Array, upper: Array, check: Check, *, fold: bool, propagate: bool = True
+    ) -> None:
+        self.check, self.fold, self.propagate = check, fold, propagate
         centre, moving = (lower + upper) / 2, np.flatnonzero(lower < upper)
         size = np.maximum(abs(lower), abs(upper))
         radius = (upper - lower) / 2
@@ -95,15 +107,15 @@ class _Reducer:
             self.check()
             source = self.sources[number]
             error += abs(matrix) @ source.slack
-            if self.fold and isinstance(matrix, Convolution):
-                _check_room(matrix.size)
-                matrix = matrix.tocsr()
             if len(source.own):
-                blocks.append((source.place, _columns(matrix, source.own)))
+                weights = columns(matrix, source.own)
+                blocks.append((source.place, unrolled(weights) if self.fold else weights))
             if len(source.affine):
-                weights = _columns(matrix, source.affine)
+                weights = columns(matrix, source.affine)
                 bias += weights @ source.forms.bias
-                blocks += [(span, _product(weights, m)) for span, m in source.forms.terms]
+                for span, inner in source.forms.terms:
+                    self.check()
+                    blocks.append((span, product(weights, inner, keep_operator=not self.fold)))
         sums: dict[int, tuple[slice, Matrix]] = {}
         for span, block in blocks:  # only a folded network has two blocks on one span
             sums[span.start] = span, block + sums[span.start][1] if span.start in sums else block
@@ -113,12 +125,13 @@ class _Reducer:
         low, high = self._intervals(forms)
         active = np.full(layer.size, layer.activation == "linear")
         loose = ~active & (layer.smooth | ((low < 0) & (high > 0)))
-        if forms.reach > self.reduced.n_inputs:  # or else the intervals are exact
+        if self.propagate and forms.reach > self.reduced.n_inputs:  # on t, intervals are exact
             tight = bound_forms(self.reduced, forms.rows(loose), None, NO_FORMS, self.check)
             low[loose], high[loose] = np.fmax(low[loose], tight[0]), np.fmin(high[loose], tight[1])
         if layer.activation == "relu":
             active, loose = low >= 0, (low < 0) & (high > 0)
-        if not self.fold:
+        noisy = forms.error > RELAXATION.most_error * (high - low)
+        if not self.fold or 2 * noisy.sum() > layer.size:
             active, loose = np.zeros_like(active), active | loose
         own, affine = np.flatnonzero(loose), np.flatnonzero(active)
         self.reduced.active[number] = affine
@@ -162,32 +175,3 @@ class _Reducer:
             else:
                 terms.append((span, matrix))
         return replace(forms, terms=tuple(terms))
-
-
-def _columns(matrix: Matrix, chosen: Array) -> Matrix:
-    return matrix if len(chosen) == matrix.shape[1] else matrix[:, chosen]
-
-
-def _product(left: Matrix, right: Matrix) -> Matrix:
-    """By whichever of dense and sparse algebra does less work."""
-    if isinstance(left, Convolution):  # on the inputs, of which `right` picks and scales
-        return replace(left, right=left.right @ right)
-    (height, inner), width = left.shape, right.shape[1]
-    shares = [m.size / max(m.shape[0] * m.shape[1], 1) for m in (left, right)]
-    dense_left = min(1, RELAXATION.one_sparse * shares[0])
-    dense_right = min(dense_left, RELAXATION.one_sparse * shares[1])
-    if RELAXATION.two_sparse * shares[0] * shares[1] < dense_right:
-        _check_room(min(height * width, left.size * right.size // max(inner, 1)))
-        return to_sparse(left) @ to_sparse(right)
-    _check_room(max(height, inner) * width)
-    if dense_right < dense_left:
-        return to_dense(left) @ right
-    if dense_left == 1:
-        _check_room(height * inner)
-        left = to_dense(left)
-    return left @ to_dense(right)
-
-
-def _check_room(entries: int) -> None:
-    if entries > RELAXATION.most_entries:
-        raise _TooLargeToFold

@@ -23,9 +23,16 @@ class RelaxationSettings:
     # The same for a pass over many boxes, which has few variables.
     plane_entries: int = 2**16
     least_planes: int = 32
-    # Folding stops at a matrix of this many entries (200 MB). The layers then stay as they are.
-    most_entries: int = 25_000_000
-    # The cost of a multiplication, beside one in a dense product, with one or two sparse factors.
+    # Folding stops at a matrix of this many entries (400 MB). The layers then stay as they are.
+    most_entries: int = 50_000_000
+    # The allowance for rounding grows with each layer that is folded. Once it is this share of most
+    # neurons' ranges, one layer stays as it is, and the allowance starts afresh.
+    most_error: float = 1e-5
+    # With more inputs times weights than this, a reduction takes several seconds.
+    slow_reduction: float = 1e10
+    # The cost of a multiplication, beside one in a dense product: in a convolution, and with one
+    # or two sparse factors.
+    convolution: float = 4
     one_sparse: float = 12
     two_sparse: float = 120
     # Adam's decay of its two moments. Both are short, since there are few steps.
