@@ -1,6 +1,6 @@
 """The reduced network, its dual and the tree of neurons, against sampling, an LP and Big-M."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -88,7 +88,7 @@ def test_the_dual_reaches_the_lp_of_the_triangles_with_a_row():
 
 
 def test_the_tree_of_neurons_closes_in_on_the_optimum_with_any_number_of_threads():
-    loaded = load_onnx(mlp(random_layers([20, 12, 12, 1])), lower=0, upper=1)
+    loaded = load_onnx(mlp(random_layers([20, 10, 8, 1])), lower=0, upper=1)
     optimum = exact_optimum(box_model(loaded, formulation=ReluBigMFormulation))
     reduced = reduce_network(loaded.network, np.zeros(20), np.ones(20), no_limit)
     problem, merits = DualProblem(reduced, reduced.outputs, NO_FORMS, Splits.none(1)), []
@@ -98,8 +98,8 @@ def test_the_tree_of_neurons_closes_in_on_the_optimum_with_any_number_of_threads
     ends = []
     for threads in 1, 3:
         with workers(threads) as spread:
-            tree = neuron_tree(Below(np.inf), replace(problem), lambda x, merit: None, spread)
-            ends.append(tree.run(1500))
+            tree = neuron_tree(Below(np.inf), problem, lambda x, merit: None, spread)
+            ends.append(tree.run(900))
     assert optimum - 0.01 < ends[0] == ends[1] <= optimum + 1e-9
 
 

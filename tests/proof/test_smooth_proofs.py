@@ -73,7 +73,7 @@ def image_network(activation):
 def test_a_property_is_decided_on_both_sides_of_the_optimum(tmp_path, activation):
     graph, centre = image_network(activation)
     model = box_model(load_onnx(graph, lower=centre - 0.02, upper=centre + 0.02))
-    least = solve(model).incumbent_objective
+    least = solve(model, starts=8).incumbent_objective
     spread = run(graph, centre[:, None]).sum() - least
     onnx.save(graph, tmp_path / "net.onnx")
     text = "(declare-const Y_0 Real) (declare-const Y_1 Real)" + "".join(
@@ -95,7 +95,7 @@ def test_a_network_too_large_for_regions_gets_a_point_that_meets_its_rows(monkey
     def solved():
         model = box_model(load_onnx(graph, lower=centre - 0.1, upper=centre + 0.1), centre.sum())
         model.row = pyo.Constraint(expr=model.nn.outputs[1] == middle[1])
-        results = solve(model)
+        results = solve(model, starts=8)
         results.solution_loader.load_solution()
         return results, np.array([variable.value for variable in model.nn.inputs.values()])
 

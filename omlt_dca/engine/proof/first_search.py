@@ -14,6 +14,7 @@ from omlt_dca.engine.runtime.events import StartsTried
 from omlt_dca.engine.runtime.incumbents import IncumbentPool
 from omlt_dca.engine.runtime.limits import Reason, Stop
 from omlt_dca.engine.search.gradient_route import GradientRoute
+from omlt_dca.network.bounds import interval_bounds
 from omlt_dca.network.graph import Array
 
 Search = Callable[[Problem, Options, Array, Context, IncumbentPool], None]
@@ -28,8 +29,8 @@ def search_briefly(
     search: Search,
 ) -> None:
     out_of_time = False
-    if options.starts is None and options.method != "paper":
-        small = problem.unstable.sum() <= STAGES.small_network and not problem.network.convolutional
+    if options.starts is None and options.method != "paper" and _proof_will_search(problem):
+        small = count_neurons(problem) <= STAGES.small_network
         if (
             small
             and problem.model.n_variables <= STAGES.few_variables
@@ -46,6 +47,22 @@ def search_briefly(
         out_of_time = True
     if out_of_time and pool.best is None and problem.model.host_rows.all():
         search(problem, options, start, context, pool)  # a point is worth more than any bound
+
+
+def count_neurons(problem: Problem) -> int:
+    """Those that a proof has to relax."""
+    smooth = sum(layer.size for layer in problem.network.layers if layer.smooth)
+    return int(problem.unstable.sum()) + smooth
+
+
+def _proof_will_search(problem: Problem) -> bool:
+    """Whether a tree is sure to pass the optimum. Without programs, only a tree of boxes is."""
+    network, model = problem.network, problem.model
+    if network.piecewise_linear:
+        return not network.convolutional
+    few = model.n_variables <= STAGES.few_variables and not network.convolutional
+    ends = interval_bounds(network, *problem.box)[-1]
+    return few and bool(np.isfinite(problem.box).all() and np.isfinite(ends).all())
 
 
 def _descend_once(

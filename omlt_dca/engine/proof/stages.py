@@ -4,7 +4,7 @@ import numpy as np
 
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.engine.proof.first_search import Search, search_briefly
+from omlt_dca.engine.proof.first_search import Search, count_neurons, search_briefly
 from omlt_dca.engine.proof.goal import Goal
 from omlt_dca.engine.proof.methods import Prover
 from omlt_dca.engine.proof.settings import STAGES
@@ -45,9 +45,7 @@ def prove(
 def settle_feasibility(problem: Problem, context: Context, pool: IncumbentPool) -> None:
     """After a search that found no point: find one or prove that there is none, if that is easy."""
     prover = Prover(problem, limits=STAGES.brief)
-    smooth = sum(layer.size for layer in problem.network.layers if layer.smooth)
-    neurons = problem.unstable.sum() + smooth
-    if neurons <= STAGES.brief_neurons and prover.entries <= STAGES.brief_entries:
+    if count_neurons(problem) <= STAGES.brief_neurons and prover.entries <= STAGES.brief_entries:
         with context.log.phase("proof"):
             _reject(prover.exhaust(Goal(problem, context, pool)), pool)
 

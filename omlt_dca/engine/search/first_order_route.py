@@ -32,12 +32,19 @@ class FirstOrderRoute(GradientRoute):
             refine=StepSchedule(20 * starts, 0.9, 2),
             refined=starts // 4 + 1,
             cheap_descents=False,
-            dca=False,
         )
 
     def open(self, context: Context) -> None:
         context.log.record(Remark("The network is too large for the LP that certifies an optimum."))
         super().open(context)
+
+    def descend(
+        self, z: Array, context: Context, solved: set[bytes], dca: bool = True
+    ) -> Candidate | None:
+        return self.finish(z, context, solved)
+
+    def close(self, best: Candidate | None, context: Context) -> None:
+        """Its MILPs would be too large as well."""
 
     def finish(self, z: Array, context: Context, solved: set[bytes]) -> Candidate | None:
         with context.log.phase("regions"):

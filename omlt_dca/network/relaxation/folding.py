@@ -30,11 +30,15 @@ def unrolled(matrix: Matrix) -> Matrix:
     return matrix.tocsr() if by_rows <= by_columns else matrix.T.tocsr().T.tocsr()
 
 
-def product(left: Matrix, right: Matrix, *, keep_operator: bool) -> Matrix:
-    """With `keep_operator`, `right` only picks and scales, and a convolution stays one."""
+def picked(left: Matrix, right: Matrix) -> Matrix:
+    """The product where `right` only picks and scales. A convolution stays one."""
+    return (
+        replace(left, right=left.right @ right) if isinstance(left, Convolution) else left @ right
+    )
+
+
+def product(left: Matrix, right: Matrix) -> Matrix:
     operator = isinstance(left, Convolution)
-    if operator and keep_operator:
-        return replace(left, right=left.right @ right)
     (height, inner), width = left.shape, right.shape[1]
     area = np.prod(left.filters.shape if operator else left.shape, dtype=float)
     shares = left.size / max(area, 1), right.size / max(inner * width, 1)

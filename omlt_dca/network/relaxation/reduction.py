@@ -15,7 +15,7 @@ from omlt_dca.network.convolution import Convolution
 from omlt_dca.network.graph import Array, Layer, Matrix, Network
 from omlt_dca.network.matrices import compact, stack_columns
 from omlt_dca.network.relaxation.ascent import NO_FORMS, Check, bound_forms, tightened
-from omlt_dca.network.relaxation.folding import TooLargeToFold, columns, product, unrolled
+from omlt_dca.network.relaxation.folding import TooLargeToFold, columns, picked, product, unrolled
 from omlt_dca.network.relaxation.products import without_products
 from omlt_dca.network.relaxation.reduced import Forms, ReducedLayer, ReducedNetwork
 from omlt_dca.network.relaxation.settings import RELAXATION
@@ -88,7 +88,9 @@ class _Reducer:
         self.reduced = ReducedNetwork(centre, radius[moving], moving, (), NO_FORMS, {})
         self.box = -np.ones(len(moving)), np.ones(len(moving))  # of the variables
         spread = sparse.diags_array(radius, format="csr")[:, moving]
-        forms = Forms(((slice(0, len(moving)), spread),), centre, ROUNDING * size)
+        forms = Forms(
+            ((slice(0, len(moving)), spread),) if len(moving) else (), centre, ROUNDING * size
+        )
         nothing = np.zeros(0, int), slice(0, 0)
         self.sources = {0: _Source(np.arange(len(size)), forms, *nothing, 2 * forms.error)}
 
@@ -115,7 +117,7 @@ class _Reducer:
                 bias += weights @ source.forms.bias
                 for span, inner in source.forms.terms:
                     self.check()
-                    blocks.append((span, product(weights, inner, keep_operator=not self.fold)))
+                    blocks.append((span, (product if self.fold else picked)(weights, inner)))
         sums: dict[int, tuple[slice, Matrix]] = {}
         for span, block in blocks:  # only a folded network has two blocks on one span
             sums[span.start] = span, block + sums[span.start][1] if span.start in sums else block
