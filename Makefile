@@ -3,7 +3,7 @@ VENV := .venv
 # .ci/run puts Ipopt in .ipopt; tests that need it skip where there is none.
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH):$(CURDIR)/.ipopt/bin
 
-.PHONY: demo test lint wheel oldest torch idaes
+.PHONY: demo test lint docs wheel oldest torch idaes
 
 demo: $(VENV)/.examples
 	$(VENV)/bin/python examples/quickstart.py
@@ -17,6 +17,15 @@ lint: $(VENV)/.test
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
+
+# The manual as a site, in build/site. A warning or a broken link fails it.
+docs: build/docs/.installed
+	PATH="$(CURDIR)/build/docs/bin:$$PATH" NO_MKDOCS_2_WARNING=1 build/docs/bin/mkdocs build --strict
+
+build/docs/.installed: docs/_site/requirements.txt
+	test -x build/docs/bin/python || $(PYTHON) -m venv build/docs
+	build/docs/bin/python -m pip install --quiet --no-compile --requirement $<
+	touch $@
 
 # Build the sdist and from it the wheel, and use that as a stranger would.
 wheel: $(VENV)/.test

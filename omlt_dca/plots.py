@@ -20,7 +20,20 @@ def plot_convergence(
 ) -> Any:
     """Draw each iteration's objective and y'v, and the best feasible value that was returned.
 
-    `results` comes from either of Pyomo's interfaces. Returns the Axes, saved if `path` is given.
+    Args:
+        results: What dca's ``solve`` returned, in either of Pyomo's interfaces.
+        path: Where to save the picture.
+        ax: The Axes to draw on; by default a new figure's.
+
+    Returns:
+        The Axes.
+
+    Raises:
+        ValueError: The results hold no iteration, or `path` names no picture format.
+        ImportError: The ``plots`` extra is not installed.
+
+    Example:
+        >>> ax = plot_convergence(results, "convergence.png")
     """
     info: Any = getattr(results, "extra_info", None)
     history, gains = getattr(info, "history", None), getattr(info, "progress", None)
@@ -62,7 +75,17 @@ def plot_slice(
         path: Where to save the picture.
         inputs: One or two indices of ``block.inputs``; by default the first two that can move.
         output: An index of ``block.outputs``; by default their sum.
-        ax: The Axes to draw on, which are returned.
+        ax: The Axes to draw on; by default a new figure's.
+
+    Returns:
+        The Axes.
+
+    Raises:
+        ValueError: The block is not solved or has no such index, or `path` names no picture format.
+        ImportError: The ``plots`` extra is not installed.
+
+    Example:
+        >>> ax = plot_slice(model.nn, "slice.png", inputs=[0, 2])
     """
     _check_solved(block)
     movable = [key for key, v in block.inputs.items() if v.lb is None or v.lb != v.ub]

@@ -80,6 +80,14 @@ def compare(
 
     Returns:
         The comparison. After Ctrl-C it holds the peers that ran, and the last is "interrupted".
+
+    Raises:
+        TypeError: `build` is not a function.
+        ValueError: A peer is unknown, or a limit is out of its range.
+
+    Example:
+        >>> race = compare(build, time_limit=0.5, peers=["dca", "bigm"])  # doctest: +SKIP
+        >>> print(race)  # doctest: +SKIP
     """
     if not callable(build):
         raise TypeError("Pass a function that takes a formulation's class and returns the model.")

@@ -30,8 +30,9 @@ class ComplementarityReluFormulation(Formulation):
         ValueError: It has a layer or an activation that is not supported, or crossed bounds.
 
     Example:
-        ``model.nn = OmltBlock()``, then
-        ``model.nn.build_formulation(ComplementarityReluFormulation(network))``.
+        >>> network = load_onnx("net.onnx", lower=0, upper=1)
+        >>> model.other = OmltBlock()
+        >>> model.other.build_formulation(ComplementarityReluFormulation(network))
     """
 
     def __init__(self, network: Any) -> None:

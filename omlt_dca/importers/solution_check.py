@@ -28,11 +28,19 @@ def check_solution(block: Any, network: LoadedNetwork | None = None) -> Solution
 
     Args:
         block: A solved OmltBlock.
-        network: The result of ``load_onnx`` or ``load_keras``. Needed only if the block was built
-            with one of OMLT's own formulations.
+        network: What one of the loaders returned. Needed only if the block was built with
+            one of OMLT's own formulations.
+
+    Returns:
+        The `runtime`'s name, its `outputs`, and the largest `error` of the block's.
 
     Raises:
         ValueError: An output differs by more than the model's own precision explains.
+
+    Example:
+        >>> check = check_solution(model.nn)
+        >>> check.runtime, check.error < 1e-5
+        ('onnxruntime', True)
     """
     if network is None:
         network = getattr(getattr(block, "_dca", None), "definition", None)

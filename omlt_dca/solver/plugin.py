@@ -24,6 +24,27 @@ class Dca(SolverBase):
         return tuple(int(part) for part in __version__.split("."))
 
     def solve(self, model: Any, **keywords: Any) -> Results:
+        """Solve `model`, and load the best point into its variables.
+
+        Args:
+            model: A Pyomo model with at most one active objective.
+            **keywords: ``time_limit``, ``tee`` and the others in the manual's table of options.
+                The classic interface takes that table's as ``options={...}``.
+
+        Returns:
+            Pyomo's results. ``extra_info.message`` says in words what is known of the point.
+
+        Raises:
+            ValueError: An option is unknown or out of its range.
+            IncompatibleModelError: The model holds something that dca cannot read.
+            NoOptimalSolutionError: The status is not ``optimal``, in the new interface, unless
+                ``raise_exception_on_nonoptimal_result=False``.
+
+        Example:
+            >>> results = pyo.SolverFactory("dca").solve(model, options={"seed": 1})
+            >>> pyo.check_optimal_termination(results)
+            True
+        """
         began = time.time()
         # The numerical libraries load with the first solve, and not with the package.
         from omlt_dca.solver.run import run

@@ -61,8 +61,14 @@ def backtest(surrogate: Surrogate, history: History, *, seed: int = 0) -> Backte
         history: The one that it was trained on, or one with earlier or later dates.
         seed: Of the search for each plan.
 
+    Returns:
+        The replayed `days`, each with its `habit`, `plan` and charges, and their total `saving`.
+
     Raises:
         ValueError: If the sites differ, or the surrogate has seen every day.
+
+    Example:
+        >>> backtest(train(history), history).saving.dollars  # doctest: +SKIP
     """
     keys = [name_key(site) for site in history.sites]
     if sorted(keys) != sorted(map(name_key, surrogate.sites)):

@@ -51,9 +51,17 @@ def load_case(
         lower: The least MW at each site, or one number for all. For a file it is 0 by default.
         upper: The most. A file needs it.
 
+    Returns:
+        The case, with its `sites`, their `lower` and `upper` limits, and its `market()`.
+
     Raises:
         ValueError: If the file has MATLAB code that may change the case, or rows of the user's
             own. The message names the line.
+
+    Example:
+        >>> market = load_case("ieee118").market()
+        >>> market([45.0] * 10).shape  # a price for each site
+        (10,)
     """
     if source in EMBEDDED:
         stored = json.loads((DATA / f"{source}.json").read_text())

@@ -29,6 +29,11 @@ class History:
 
     Raises:
         ValueError: If the shapes disagree, or a number is not finite.
+
+    Example:
+        >>> import numpy as np
+        >>> loads, charges = np.array([[40.0, 60.0], [55.0, 50.0]]), np.array([3100.0, 3350.0])
+        >>> history = History(("north", "south"), loads, charges)
     """
 
     sites: tuple[str, ...]

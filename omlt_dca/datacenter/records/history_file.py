@@ -47,8 +47,14 @@ def read_history(
         sites: The sites, or their columns of MW, where the headings leave them unclear.
         sheet: The workbook's sheet, if several hold a history.
 
+    Returns:
+        The history, for `train`.
+
     Raises:
         ValueError: If the reading is in doubt. The message names the line and the column.
+
+    Example:
+        >>> history = read_history("year.csv", context=["temperature"])  # doctest: +SKIP
     """
     table = read_table(
         path, is_header=_is_header, decimal=decimal, sheet=sheet, max_bytes=MAX_HISTORY_BYTES

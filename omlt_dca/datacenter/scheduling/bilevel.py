@@ -42,8 +42,15 @@ def solve_bilevel(case: Case, demand: Demand, *, multiplier_cap: float = 2000.0)
         multiplier_cap: Allocations at which a limit's multiplier is over this many $/MWh are
             left out.
 
+    Returns:
+        The least charge as `bound`, an `allocation` just off any price jump, and its `charge`.
+
     Raises:
         InfeasibleLoadError: If the grid can serve no allocation of the total.
+
+    Example:
+        >>> small = load_case("pjm5")
+        >>> best = solve_bilevel(small, Demand(0.9 * small.upper.sum(), small.lower, small.upper))
     """
     limits = binding_limits(case, demand)
     model = _kkt_model(case, demand, limits, multiplier_cap)

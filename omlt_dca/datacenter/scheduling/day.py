@@ -34,6 +34,9 @@ class Day:
 
     Raises:
         ValueError: If no plan meets the limits, or an argument is out of its range.
+
+    Example:
+        >>> day = Day([400, 520, 380], case.lower, case.upper, flexible=0.3, deadline=2)
     """
 
     def __init__(

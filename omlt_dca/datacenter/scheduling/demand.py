@@ -30,6 +30,9 @@ class Demand:
 
     Raises:
         ValueError: If the limits cannot take the total, or the baseline misses either.
+
+    Example:
+        >>> demand = Demand(450, case.lower, case.upper, baseline=[45] * 10, max_moved=80)
     """
 
     def __init__(

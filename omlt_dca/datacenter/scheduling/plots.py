@@ -14,7 +14,21 @@ from omlt_dca.datacenter.scheduling.outcome import Schedule
 def plot_schedule(
     result: Schedule | DaySchedule, sites: Sequence[str], path: str | os.PathLike[str]
 ) -> None:
-    """Draw the loads and prices beside the baseline's, in the format that `path` ends with."""
+    """Draw the loads and prices beside the baseline's, in the format that `path` ends with.
+
+    Args:
+        result: From `schedule` or `schedule_day`.
+        sites: A name for each site.
+        path: Where to save the picture.
+
+    Raises:
+        ImportError: If the ``plots`` extra is not installed.
+        OSError: If the file cannot be written.
+
+    Example:
+        >>> result = schedule(surrogate, Demand(450, case.lower, case.upper))
+        >>> plot_schedule(result, case.sites, "schedule.png")
+    """
     names = [site.replace("$", r"\$") for site in sites]
     with figure(path, 8, 5.5) as drawing:
         if isinstance(result, Schedule):

@@ -34,11 +34,25 @@ def simulate(
 ) -> SimulatedHistory:
     """Call the market `samples` times.
 
-    "uniform" draws each site's load on its own, as the paper does. "focused" covers every total,
-    and draws most samples near the cheapest that it has seen at a like total.
-    `background` is a range of multiples of the grid's own load. `price_noise` is the standard
-    deviation, in $/MWh, of an error added to each recorded price.
-    On Ctrl-C, the result has the samples so far, and is marked `interrupted`.
+    Args:
+        case: From `load_case`.
+        samples: How many allocations to price.
+        sampling: "uniform" draws each site's load on its own, as the paper does. "focused" covers
+            every total, and draws most samples near the cheapest that it has seen at a like total.
+        background: A range of multiples of the grid's own load.
+        price_noise: The standard deviation, in $/MWh, of an error added to each recorded price.
+        seed: Of the samples and the noise.
+
+    Returns:
+        The `history`. On Ctrl-C it has the samples so far, and the result is marked `interrupted`.
+
+    Raises:
+        InfeasibleLoadError: If the grid can serve none of the samples.
+        ValueError: If an argument is out of its range.
+
+    Example:
+        >>> simulate(case, 20, sampling="uniform").history.loads.shape[1]
+        10
     """
     _check(case, samples, sampling, background, price_noise)
     market, rng = case.market(), np.random.default_rng(seed)

@@ -21,8 +21,14 @@ def load_surrogate(source: str | os.PathLike[str]) -> Surrogate:
     Args:
         source: A file that `train` made, or a shipped one: "pjm5", "ieee118" or "ieee118-day".
 
+    Returns:
+        The surrogate, for `schedule` and `schedule_day`.
+
     Raises:
         ValueError: If the file is damaged, is no surrogate, or has a newer format.
+
+    Example:
+        >>> surrogate = load_surrogate("ieee118")
     """
     path = DATA / f"{source}.onnx" if source in SHIPPED else Path(source)
     with path.open("rb") as stream:

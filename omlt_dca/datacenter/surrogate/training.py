@@ -45,6 +45,9 @@ def train(
 
     Raises:
         ValueError: If the history is too short, or has context that this fit cannot use.
+
+    Example:
+        >>> surrogate = train(read_history("year.csv"))  # doctest: +SKIP
     """
     fit = fit or ("prices" if history.context or history.times is not None else "log")
     _check(history, fit)

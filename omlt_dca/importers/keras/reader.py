@@ -35,7 +35,10 @@ def load_keras(
 
     Args:
         source: A live model, or the path of a ``.keras`` or ``.h5`` file, opened in safe mode.
-        lower, upper, input_bounds, scaling_object: As for ``load_onnx``.
+        lower: As for ``load_onnx``.
+        upper: As for ``load_onnx``.
+        input_bounds: As for ``load_onnx``.
+        scaling_object: As for ``load_onnx``.
         outputs: Names of the layers to expose; by default the model's outputs. ``"name:logits"``
             is that layer's value before its own activation.
 
@@ -46,6 +49,9 @@ def load_keras(
         ImportError: The ``keras`` extra is not installed.
         ValueError: The model or the bounds cannot be used. The message names the layer.
         OSError: The file is missing.
+
+    Example:
+        >>> network = load_keras("net.keras", lower=-1, upper=1)  # doctest: +SKIP
     """
     is_path = isinstance(source, str | os.PathLike)
     with refusing(f"Cannot load {os.fspath(source) if is_path else 'the Keras model'}"):

@@ -31,7 +31,10 @@ def load_torch(
         module: The trained module, or a TorchScript one.
         example: One input, or a tuple of them. Only the shapes and types count. Every element
             becomes an input of the block, so give a batch of 1.
-        lower, upper, input_bounds, scaling_object: As for ``load_onnx``.
+        lower: As for ``load_onnx``.
+        upper: As for ``load_onnx``.
+        input_bounds: As for ``load_onnx``.
+        scaling_object: As for ``load_onnx``.
         outputs: Names of the exported tensors to expose. The module's results are ``output_0``,
             ``output_1`` and so on, and by default all are exposed.
 
