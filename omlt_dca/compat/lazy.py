@@ -129,7 +129,8 @@ class LazyMember(_LazyExpression, ConstraintData):
 
     def __init__(self, expr: Any = None, component: Any = None) -> None:
         super().__init__(expr, component)
-        self.position, self.pending, self.rewritten = None, False, True
+        self.position: int | None = None
+        self.pending, self.rewritten = False, True
 
     def original(self) -> Any:
         """The row as the rule gives it, or None for one that the user added."""

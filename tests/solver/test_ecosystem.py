@@ -14,7 +14,7 @@ from pyomo.gdp import Disjunction
 
 from omlt_dca import ComplementarityReluFormulation
 from omlt_dca.engine.local import boosted
-from tests.models import dense, small, solve, values
+from tests.models import arrays, dense, small, solve, values
 from tests.support.generated import exact_optimum, forward
 
 LAYERS = dense([2, 6, 1], 4)
@@ -69,13 +69,13 @@ def test_progressive_hedging():
 
 
 def test_robust_optimisation_with_pyros():
-    m = small(LAYERS)
+    m = small(arrays(([[1, 1], [-1, -1]], [-0.1, 0]), ([[1, 2]], [0])))
     m.noise = pyo.Param(initialize=0.0, mutable=True)
     m.x, m.worst = pyo.Var(bounds=(-0.5, 0.5)), pyo.Var(bounds=(-10, 10))
     m.ties = pyo.ConstraintList(rule=[m.nn.inputs[0] == m.x, m.nn.inputs[1] == m.noise])
     m.cap = pyo.Constraint(expr=m.nn.outputs[0] <= m.worst)
     m.cost.expr, dca = m.worst, pyo.SolverFactory("dca")
-    dca.options["starts"] = 4
+    dca.options["rel_gap"] = 1e-6
     results = pyo.SolverFactory("pyros").solve(
         *(m, [m.x, m.worst], [], [m.noise], pyros.BoxSet([(-0.6, 0.6)]), dca, dca),
         solve_master_globally=True,
@@ -83,9 +83,8 @@ def test_robust_optimisation_with_pyros():
         progress_logger=logging.getLogger("quiet"),
     )
     assert results.pyros_termination_condition is pyros.pyrosTerminationCondition.robust_optimal
-    least = heights(np.linspace(-0.5, 0.5, 201), np.linspace(-0.6, 0.6, 121)).max(axis=1).min()
-    assert results.final_objective_value == pytest.approx(least, abs=5e-3)
-    assert least > heights(np.linspace(-0.5, 0.5, 201), [0]).min() + 0.05  # the noise matters
+    # The worst cases are x + 0.6 - 0.1 and 2 (0.6 - x), which meet at x = 0.7 / 3.
+    assert (m.x.value, results.final_objective_value) == pytest.approx((0.7 / 3, 2.2 / 3))
 
 
 @pytest.mark.parametrize(

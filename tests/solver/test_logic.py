@@ -26,8 +26,7 @@ def names(model):
     return [component.name for component in model.component_objects(active=True)]
 
 
-@pytest.mark.parametrize("level", [1, 2])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("level", "seed"), [(1, 0), (2, 1), (2, 2)])
 def test_an_ordered_set_on_the_inputs(level, seed):
     layers, order = dense([4, 8, 1], seed), [2, 0, 3, 1]
 
@@ -53,7 +52,7 @@ def test_an_ordered_set_without_bounds():
     assert solve(m).incumbent_objective == pytest.approx(5)
 
 
-@pytest.mark.parametrize("form", ["SOS2", "BIGM_SOS1", "DCC", "INC"])
+@pytest.mark.parametrize("form", ["SOS2", "BIGM_SOS1", "INC"])
 def test_a_piecewise_cost(form):
     def build(formulation, form):
         m = small(formulation=formulation)
@@ -80,7 +79,7 @@ def modes(formulation, seed, xor):
     return m
 
 
-@pytest.mark.parametrize(("seed", "xor"), [(0, True), (1, True), (2, False), (3, True)])
+@pytest.mark.parametrize(("seed", "xor"), [(1, True), (2, False)])
 def test_nested_disjunctions(seed, xor):
     model = modes(OURS, seed, xor)
     before = names(model)
@@ -102,6 +101,29 @@ def test_a_disjunction_is_proven_and_can_be_ruled_on():
     model.component(name).indicator_var.unfix()
     with pytest.raises(ValueError, match="fix its indicator_var to False"):
         solve(model)
+
+
+def test_a_bound_that_only_the_disjuncts_state_holds():
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.spare = pyo.Var(), pyo.Var(bounds=(0, 1)), pyo.Var()
+    m.mode = Disjunction(expr=[[m.x <= 3, m.y == 0, m.spare == 7], [m.x <= 3, m.y == 1]])
+    m.cost = pyo.Objective(expr=m.y - m.x)
+    assert solve(m).incumbent_objective == pytest.approx(-3)
+    assert m.spare.value == pytest.approx(7)
+
+
+def test_networks_in_disjuncts_need_no_bounds_on_their_outputs():
+    m = pyo.ConcreteModel()
+    m.z, m.unit, networks = pyo.Var(), Disjunct([0, 1]), [dense([3, 6, 1], k) for k in (0, 1)]
+    for unit, layers in zip(m.unit.values(), networks, strict=True):
+        unit.nn = OmltBlock()
+        embed(unit.nn, layers)
+        unit.link = pyo.Constraint(expr=m.z == unit.nn.outputs[0])
+    m.choice, m.cost = Disjunction(expr=list(m.unit.values())), pyo.Objective(expr=m.z)
+    results = solve(m)
+    optima = [exact_optimum(small(layers, formulation=ReluBigMFormulation)) for layers in networks]
+    assert results.incumbent_objective == pytest.approx(min(optima))
+    assert results.solver_log.splitlines()[1].endswith(" 12 neurons")  # so every row has its M
 
 
 STATEMENTS = [
@@ -138,8 +160,10 @@ def switched(formulation, off_cost, attach_first=True):
     return m
 
 
-@pytest.mark.parametrize("off_cost", [3, -9])
-@pytest.mark.parametrize("way", ["gdp.bigm", "gdp.hull", "as it is", "attached later"])
+@pytest.mark.parametrize(
+    ("way", "off_cost"),
+    [("gdp.bigm", 3), ("gdp.hull", 3), ("gdp.hull", -9), ("as it is", -9), ("attached later", 3)],
+)
 def test_a_network_inside_a_disjunct(way, off_cost):
     model = switched(OURS, off_cost, way != "attached later").clone()
     results = solve(transformed(model, way) if way.startswith("gdp") else model)

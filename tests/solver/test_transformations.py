@@ -60,7 +60,7 @@ def apply(name, model, **options):
 def test_the_optimum_survives(name):
     choice = name.startswith("gdp") or "disj_var" in name
     model = apply(name, build(ComplementarityReluFormulation, choice))
-    assert solve(model).incumbent_objective == pytest.approx(optimum(choice))
+    assert solve(model, starts=16).incumbent_objective == pytest.approx(optimum(choice))
     if not choice:
         assert_rows_hold(model, 1e-7)
 
@@ -75,7 +75,7 @@ def test_those_that_cannot_take_a_pair_say_so(name):
 def test_scaling_factors_inside_the_block(part, variables):
     model, scaling = build(ComplementarityReluFormulation), "core.scale_model"
     model.scaling_factor[model.nn.layer[0].component(part)] = 3.7
-    results = solve(scaled := pyo.TransformationFactory(scaling).create_using(model))
+    results = solve(scaled := pyo.TransformationFactory(scaling).create_using(model), starts=16)
     pyo.TransformationFactory(scaling).propagate_solution(scaled, model)
     assert model.cost() == pytest.approx(optimum())
     assert_rows_hold(model)
@@ -89,7 +89,7 @@ def test_an_aggregated_neuron_keeps_its_pair():
         model.tie = pyo.Constraint(range(4), rule=lambda m, k: m.twin[k] == m.nn.layer[0].v[k])
         return model
 
-    results = solve(apply("contrib.aggregate_vars", tied()))
+    results = solve(apply("contrib.aggregate_vars", tied()), starts=16)
     assert results.incumbent_objective == pytest.approx(optimum())
 
 

@@ -118,5 +118,7 @@ def _weights(expression: Any) -> dict[int | None, float] | None:
         repn = generate_standard_repn(expression, quadratic=False)
     except (ValueError, TypeError, ArithmeticError):
         return None  # reading the row will name what is wrong with it
-    weights = dict(zip(map(id, repn.linear_vars), repn.linear_coefs, strict=True))
+    weights: dict[int | None, float] = dict(
+        zip(map(id, repn.linear_vars), repn.linear_coefs, strict=True)
+    )
     return {**weights, None: repn.constant} if repn.is_linear() else None

@@ -112,7 +112,10 @@ def combine(forms: Iterable[Form], factors: Iterable[Any], constant: Any = 0.0) 
     total = float(constant)
     for (own_columns, own_weights, offset), factor in zip(forms, map(float, factors), strict=True):
         columns += own_columns
-        weights += [factor * weight for weight in own_weights]
+        if len(own_weights) == 1:  # as nearly all are, and a comprehension is slow to start
+            weights.append(factor * own_weights[0])
+        else:
+            weights += [factor * weight for weight in own_weights]
         total += factor * offset
     return columns, weights, total
 

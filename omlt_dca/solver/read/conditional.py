@@ -61,9 +61,10 @@ class ConditionalRows:
         rows = self.columns.rows
         for each, (low, high) in zip(self.pending, reaches, strict=True):
             owner, form = rows[each.row].owner, rows[each.row].form
-            if high > each.upper:
+            # Even a row that the bounds imply stays, since they may have come from it.
+            if each.upper < INF:
                 self._at_most(owner, form, each.upper, high - each.upper, each.off)
-            if low < each.lower:
+            if each.lower > -INF:
                 self._at_most(owner, combine([form], [-1]), -each.lower, each.lower - low, each.off)
         dropped = set(places)
         rows[:] = [row for place, row in enumerate(rows) if place not in dropped]
@@ -71,27 +72,22 @@ class ConditionalRows:
     def _at_most(self, owner: Any, form: Form, upper: float, excess: float, off: Form) -> None:
         columns = self.columns
         if excess <= LARGEST_M:
-            columns.add_row(owner, combine([form, off], [1, -excess]), -INF, upper)
+            columns.add_row(owner, combine([form, off], [1, -max(excess, 0)]), -INF, upper)
             return
         slack = [columns.add(None, 0, INF)], [1.0], 0.0
         columns.add_row(owner, combine([form, slack], [1, -1]), -INF, upper)
         add_pair(columns, owner, slack, combine([off], [-1], 1), 0, INF)
 
     def _bounds(self, model: Model, forms: Affine, sides: Array) -> Box:
-        """Bounds on all the columns that every feasible point obeys."""
+        """Bounds on all the columns that cut off no feasible value of the objective."""
         n, rows = model.n_variables, Propagator(model.rows, model.row_lower, model.row_upper)
-        under = defaultdict(list)
-        for number, each in enumerate(self.pending):
-            under[id(each.off)].append(number)
-        box = model.lower, model.upper
+        box, read = (model.lower, model.upper), forms.matrix.indices[forms.matrix.indices < n]
         columns = column_bounds(model, box)
         for _ in range(PRESOLVE.rounds):
             lower, upper = rows.tighten(columns, model.integer)
-            unbounded = np.isinf(lower) | np.isinf(upper)
-            if unbounded[forms.matrix.indices[forms.matrix.indices < n]].any():
+            if np.isinf(upper - lower)[read].any():
                 known = np.r_[lower, columns[0][n:]], np.r_[upper, columns[1][n:]]
-                for choice in self.choices:
-                    _narrow_by_choice(known, forms, sides, [under[id(off)] for off in choice])
+                self._narrow_by_conditions(known, model, forms, sides)
                 lower, upper = known[0][:n], known[1][:n]
             if (lower > upper).any() or same_box(box, (lower, upper)):
                 break  # if they cross, the model is infeasible, and any M will do
@@ -99,17 +95,41 @@ class ConditionalRows:
             columns = column_bounds(model, box)
         return columns
 
+    def _narrow_by_conditions(self, box: Box, model: Model, forms: Affine, sides: Array) -> None:
+        """Narrow the box, in place, by what the rows under each condition allow.
 
-def _narrow_by_choice(box: Box, forms: Affine, sides: Array, options: list[list[int]]) -> None:
-    """Narrow the box, in place, to the least that holds what each option's rows allow."""
-    if not options or not all(options):
-        return
-    used = np.unique(forms.matrix[np.concatenate(options)].indices)
-    ends = []
-    for numbers in options:
-        own = Affine(sparse.csr_array(forms.matrix[numbers][:, used]), forms.offset[numbers])
-        rows, narrowed = Propagator(own, *sides[:, numbers]), (box[0][used], box[1][used])
-        for _ in range(2):  # as far as  z == output  and  output == scaled output
-            narrowed = rows.tighten(narrowed, np.zeros(len(used), dtype=bool))
-        ends.append(narrowed)
-    box[0][used], box[1][used] = np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]
+        A variable lies in the hull of its ranges under the conditions of a choice. One that only a
+        single condition's rows read may as well keep to its range there when that is not met.
+        """
+        under = defaultdict(list)
+        for number, each in enumerate(self.pending):
+            under[id(each.off)].append(number)
+        uses = np.bincount(model.signals.matrix.indices, minlength=model.n_columns)
+        uses[
+            np.concatenate([np.flatnonzero(model.integer), *(p.inputs for p in model.placements)])
+        ] += 1
+        uses[model.n_variables :] += 1
+        ranges = {}
+        for condition, numbers in under.items():
+            own = forms.rows(np.array(numbers))
+            used, counts = np.unique(own.matrix.indices, return_counts=True)
+            lower, upper = _propagate(own, sides[:, numbers], used, box)
+            ranges[condition] = dict(
+                zip(used.tolist(), zip(lower, upper, strict=True), strict=True)
+            )
+            local = (counts == uses[used]) & (lower <= upper)
+            box[0][used[local]], box[1][used[local]] = lower[local], upper[local]
+        for choice in filter(None, self.choices):
+            options = [ranges.get(id(off), {}) for off in choice]
+            for column in set(options[0]).intersection(*options):
+                box[0][column] = max(box[0][column], min(each[column][0] for each in options))
+                box[1][column] = min(box[1][column], max(each[column][1] for each in options))
+
+
+def _propagate(rows: Affine, sides: Array, used: Array, box: Box) -> Box:
+    """The bounds that the rows imply on the columns that they use."""
+    own = Propagator(Affine(sparse.csr_array(rows.matrix[:, used]), rows.offset), *sides)
+    narrowed = box[0][used], box[1][used]
+    for _ in range(2):  # as far as  z == output  and  output == scaled output
+        narrowed = own.tighten(narrowed, np.zeros(len(used), dtype=bool))
+    return narrowed

@@ -87,8 +87,8 @@ def _multiplied_out(columns: Columns, expression: Any, owner: Any) -> list[Form]
     if repn.nonlinear_expr is not None:
         return None
     finite(([], [*repn.linear_coefs, *repn.quadratic_coefs], repn.constant), owner)
-    if not repn.quadratic_vars:
-        return [columns.linear(repn.linear_vars, repn.linear_coefs, repn.constant)]
+    if all(one is other for one, other in repn.quadratic_vars):
+        return _separable(columns, repn)
     factors = [variable for product in repn.quadratic_vars for variable in product]
     variables = list({id(v): v for v in (*repn.linear_vars, *factors)}.values())
     number = {id(variable): k for k, variable in enumerate(variables)}
@@ -107,6 +107,22 @@ def _multiplied_out(columns: Columns, expression: Any, owner: Any) -> list[Form]
     return forms
 
 
+def _separable(columns: Columns, repn: Any) -> list[Form] | None:
+    """q w^2 + b w = (r w + b / r)^2 / 2 - (b / r)^2 / 2,  with r^2 = 2 q."""
+    slopes = {id(v): (v, b) for v, b in zip(repn.linear_vars, repn.linear_coefs, strict=True)}
+    constant, residuals = repn.constant, []
+    for (variable, _), weight in zip(repn.quadratic_vars, repn.quadratic_coefs, strict=True):
+        if weight < 0:
+            return None
+        if weight > 0:
+            root = math.sqrt(2 * weight)
+            offset = slopes.pop(id(variable), (variable, 0))[1] / root
+            residuals.append(columns.linear([variable], [root], offset))
+            constant -= offset**2 / 2
+    rest = slopes.values()
+    return [columns.linear([v for v, _ in rest], [b for _, b in rest], constant), *residuals]
+
+
 def _folded(cost: Form, residuals: list[Form]) -> list[Form]:
     """With  [A b] = Q R,  the residuals  A w + b  have the same norm as  R [w; 1]."""
     used, places = np.unique([c for form in residuals for c in form[0]], return_inverse=True)
@@ -118,6 +134,7 @@ def _folded(cost: Form, residuals: list[Form]) -> list[Form]:
     np.add.at(matrix, (rows, places), [weight for form in residuals for weight in form[1]])
     matrix[:, -1] = [form[2] for form in residuals]
     # The largest rows go first, so that the small ones keep their digits.
-    *folded, last = np.linalg.qr(matrix[np.argsort(-abs(matrix).max(axis=1))], "r").tolist()
+    triangle = np.linalg.qr(matrix[np.argsort(-abs(matrix).max(axis=1))], "r")
+    *folded, last = np.asarray(triangle).tolist()
     cost = cost[0], cost[1], cost[2] + last[-1] ** 2 / 2
     return [cost, *((used.tolist(), row[:-1], row[-1]) for row in folded)]

@@ -25,7 +25,7 @@ class OpaqueFunction(Activation):
         self.node, self.fixed = node, fixed
         self.moving = [k for k in range(node.nargs()) if k not in fixed]
         external = isinstance(node, ExternalFunctionExpression)
-        self.external = external_function(node) if external else None
+        self.external: Any = external_function(node) if external else None
         named = isinstance(node, UnaryFunctionExpression)
         kind = id(self.external), node.getname() if named else getattr(node, "strict", None)
         self.key = type(node), kind, node.nargs(), tuple(fixed.items())
