@@ -158,7 +158,7 @@ class Attempt:
             return hint and replace(hint, cost_unit=old.cost_unit, lifted=old.lifted)
         # A huge multiplier means that a row's unit is out of proportion to the cost's.
         failed = _largest(answer.candidate.multipliers) > SCALING.other_scale
-        failed |= answer is not self.pool.best
+        failed |= answer is not self.pool.best or answer.candidate.grade is Grade.FEASIBLE
         hint = better_scale(model, problem, old, answer.candidate.z, failed=failed)
         if hint is None or self.pool.best is None:
             return hint

@@ -269,9 +269,9 @@ def test_duals_and_reduced_costs_are_those_of_the_rows_as_written(big):
     assert ours.get_reduced_costs()[model.on] == pytest.approx(20 - 3 * big)
 
 
-def test_an_endless_search_is_rescaled_before_its_limit():
+def test_a_long_search_is_not_spent_in_the_wrong_units():
     model = base()
     square(model, residual(model, "total"), 1e8)
-    results = solve(model, starts=10**9, iteration_limit=60)
-    assert results.termination_condition is TerminationCondition.iterationLimit
+    results = solve(model, starts=640)
+    assert 640 <= results.extra_info.starts <= 640 + 128
     assert results.incumbent_objective == pytest.approx(held_optimum("total"), abs=1e-6)

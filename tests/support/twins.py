@@ -162,8 +162,8 @@ def _as_good(twin: Verdict, tame: Verdict, case: Case) -> bool:
     """The tame model may gain from the rows' tolerance, and its twin need not do the same."""
     if case.optimum is None:
         return tame.words != "proven infeasible" or twin.words == tame.words
-    if tame.objective is None or twin.objective is None:
-        return tame.objective is None
-    if tame.words == "feasible":  # it stopped short, at a point that is no answer
+    if tame.objective is None or tame.words == "feasible":  # it has stopped short of an answer
         return True
+    if twin.objective is None:
+        return False
     return twin.objective <= max(tame.objective, case.optimum) + case.slack

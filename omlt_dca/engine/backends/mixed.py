@@ -11,6 +11,7 @@ import numpy as np
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends import simplex
 from omlt_dca.engine.backends.convex import ConvexSolver
+from omlt_dca.engine.backends.leaks import branches_at_leak
 from omlt_dca.engine.backends.program import Program, Status
 from omlt_dca.engine.backends.settings import MIXED
 from omlt_dca.engine.backends.tangents import Epigraph
@@ -118,6 +119,38 @@ def _branch(
     on_bound: Callable[[float], None] = lambda bound: None,
     close_enough: GapTest | None = None,
 ) -> MixedSolution:
+    """HiGHS, under a branch of ours wherever a big-M leaks through its integrality tolerance."""
+    found = _run_highs(program, integer, context, start, options, on_bound, close_enough)
+    stack, leaves, programs = [(program, found)], [], 1
+    while stack:
+        node, found = stack.pop()
+        may_branch = programs < MIXED.leak_programs and context.limits.remaining() > 0
+        parts = (
+            branches_at_leak(node, integer, found.x) if may_branch and found.x is not None else []
+        )
+        for part in parts:
+            solved = _run_highs(part, integer, context, None, options, close_enough=close_enough)
+            stack.append((part, replace(solved, bound=max(solved.bound, found.bound))))
+        leaves += [] if parts else [found]
+        programs += len(parts)
+    statuses = {leaf.status for leaf in leaves}
+    order = Status.UNBOUNDED, Status.FAILED, Status.OPTIMAL, Status.INFEASIBLE
+    return MixedSolution(
+        next(status for status in order if status in statuses),
+        min((leaf.x for leaf in leaves if leaf.x is not None), key=program.value, default=None),
+        min(leaf.bound for leaf in leaves),
+    )
+
+
+def _run_highs(
+    program: Program,
+    integer: Array,
+    context: Context,
+    start: Array | None,
+    options: dict[str, object],
+    on_bound: Callable[[float], None] = lambda bound: None,
+    close_enough: GapTest | None = None,
+) -> MixedSolution:
     def report(event: Any) -> None:
         cost, bound = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
         on_bound(bound)
@@ -137,7 +170,7 @@ def _branch(
     if highs.getModelStatus() == highspy.HighsModelStatus.kUnboundedOrInfeasible:
         # With rational data, a feasible MILP whose relaxation is unbounded is unbounded.
         costless = replace(program, cost=0 * program.cost)
-        found = _branch(costless, integer, context, None, options | {"objective_bound": np.inf})
+        found = _run_highs(costless, integer, context, None, options | {"objective_bound": np.inf})
         return MixedSolution(found.status if found.x is None else Status.UNBOUNDED)
     info, found = highs.getInfo(), highs.getSolution()
     if status in (Status.INFEASIBLE, Status.UNBOUNDED):

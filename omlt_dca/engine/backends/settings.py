@@ -28,6 +28,8 @@ class MixedSettings:
 
     # With squares, each round settles one assignment of the integers for good, so few are needed.
     tangent_rounds: int = 200
+    # MILPs that may be solved in place of one whose big-Ms leak.
+    leak_programs: int = 64
     # Within a MILP. At its tightest tolerances HiGHS cuts off feasible points.
     tolerance: float = 1e-8
     # For a MILP whose point is only a start for a local solve.

@@ -108,8 +108,10 @@ def _adopt(
     ends = np.where(found, [least, most], 0)
     least, most = ends.clip(lower, upper)
     size = np.maximum(abs(least), abs(most))
-    size = np.where(size > 0, size, abs(ends).max(axis=0))  # a slack that no sample needs
-    narrow = most - least <= tolerances.CONTRADICTION * size  # one value: its size is the scale
+    # A slack that no sample needs takes its size from the room that they leave.
+    unneeded = size <= PRESOLVE.margin * abs(ends).max(axis=0)
+    size = np.where(unneeded, abs(ends).max(axis=0), size)
+    narrow = unneeded | (most - least <= tolerances.CONTRADICTION * size)  # then size is the scale
     least = np.where(narrow, np.maximum(least - size, lower), least)
     most = np.where(narrow, np.minimum(most + size, upper), most)
     span = upper - lower

@@ -65,13 +65,21 @@ def _rows_and_cutoff(model: Model, columns: Box, cutoff: float) -> Propagator:
 
 
 def _with_bounds(model: Model, lower: Array, upper: Array, close_open_sides: bool) -> Model:
-    """Integers take their implied bounds. Other variables do where their own are idle."""
+    """Integers take their implied bounds. Network inputs do where their own are idle."""
     width = upper - lower
     # A variable that the rows pin down keeps some room, or its rows would lose their multipliers.
     width = np.maximum(width, PRESOLVE.margin * np.maximum(abs(lower), abs(upper)))
     width = np.maximum(width, PRESOLVE.margin**2 * np.minimum(model.upper - model.lower, 1))
     usable = np.isfinite(width)
     width = np.where(usable, width, 0)
+    # Other variables get their units from their rows, in which a narrow range would hide them.
+    wanted = np.zeros(len(width), dtype=bool)
+    for placement in model.placements:
+        wanted[placement.inputs] = True
+    if close_open_sides:
+        costly = model.signals.matrix[model.layout.objective].indices
+        wanted[costly[costly < len(wanted)]] = True
+    usable &= wanted
 
     def outward(own: Array, implied: Array) -> Array:
         idle = (
@@ -121,6 +129,8 @@ def _tighten_coefficients(model: Model, columns: Box) -> Model:
     changed = total(shrunk) > 0
     # The large numbers cancel first, so that the small ones keep their digits.
     moved = sign * side - total(matrix.data * top) + total(new * top)
+    # The side was rounded when M was added to it, and that must not cut off a point.
+    moved += sign * np.spacing(abs(np.where(changed, side, 0)))
     signals = model.signals.matrix.copy()
     signals.data[len(signals.data) - len(new) :] = new
     offset = np.r_[model.signals.offset[model.layout.objective], model.rows.offset * ~changed]
