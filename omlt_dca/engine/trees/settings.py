@@ -8,8 +8,8 @@ class TreeSettings:
     chains: int = 12  # annealed at once
     sweeps: int = 24  # from hot to cold, each with one line search along every direction
     most_lines: int = 600  # in one run; a model with many directions gets fewer sweeps
-    hottest: float = 0.15  # temperatures, in standard deviations of the cost at random points
-    coldest: float = 0.003
+    hottest: float = 0.3  # temperatures, in standard deviations of the cost at random points
+    coldest: float = 0.006
     samples_on_line: int = 12  # breakpoints that are added to the trees' own
     penalty: float = 3.0  # at first, for missing a row by its standard deviation
     patience: int = 3  # rounds without a gain before the search ends
