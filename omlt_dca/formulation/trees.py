@@ -44,7 +44,7 @@ def write_trees(record: BlockRecord, blocks: list[Any]) -> None:
     for number, block in enumerate(blocks):
         own, rows = record.trees[number], TreeRows(_network(record).stages[number].ensemble)
         block.below = pyo.Var(range(rows.n_binaries), domain=pyo.Binary)
-        block.flow = pyo.Var(range(rows.n_columns - rows.n_binaries), domain=pyo.UnitInterval)
+        block.flow = pyo.Var(range(rows.n_flows), domain=pyo.UnitInterval)
         own.columns = [*block.below.values(), *block.flow.values()]
         bounds = {}
         for feature in rows.binaries:

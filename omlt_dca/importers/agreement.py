@@ -15,6 +15,7 @@ Verdict = TypeVar("Verdict")
 ROUNDOFF = {"bfloat16": 2.0**-8, "float16": 2.0**-11, "float32": 2.0**-24, "float64": 2.0**-53}
 
 N_POINTS = 4
+STEP_VARIANTS = 4  # of each, since one point sees one leaf of a tree and one row of a table
 OPEN_SIDE = 1e15  # a bound beyond this stands for none, and points out there would overflow
 N_NOISY_RUNS = 4
 # A runtime rounds several times where we have merged steps into one layer, and the largest of a
@@ -64,7 +65,7 @@ def check_agreement(network: Network, oracle: Oracle, lower: Array, upper: Array
     """Refuse a network that differs from its oracle at a few points between the bounds."""
     points = _sample(lower, upper)
     if isinstance(network, SteppedNetwork):
-        points = network.nearest_valid(points, lower, upper)
+        points = network.valid_points(np.tile(points, STEP_VARIANTS), lower, upper)
     oracle.confirm(points, partial(_compare, network))
 
 

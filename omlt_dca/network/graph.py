@@ -112,6 +112,12 @@ class Network:
         return any(isinstance(m, Convolution) for layer in self.layers for _, m in layer.terms)
 
     @cached_property
+    def reads(self) -> Array:
+        """A mask of the inputs that have a weight."""
+        terms = (m for layer in self.layers for source, m in layer.terms if source == 0)
+        return sum((np.ones(m.shape[0]) @ abs(m) for m in terms), np.zeros(self.n_inputs)) > 0
+
+    @cached_property
     def paired(self) -> set[int]:
         """The sources whose elements line up with another's, and so must be kept whole."""
         users = {k: layer.operands for k, layer in enumerate(self.layers, 1) if layer.operands}

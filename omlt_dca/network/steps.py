@@ -43,8 +43,7 @@ class TreeStage:
     def on_what_it_reads(self) -> tuple[Array, Network]:
         """The core's inputs that `computed` reads, and that network with those inputs alone."""
         assert self.computed is not None
-        terms = (m for layer in self.computed.layers for source, m in layer.terms if source == 0)
-        read = sum(np.ones(m.shape[0]) @ abs(m) for m in terms) > 0
+        read = self.computed.reads
         kept = [read, *(np.ones(size, bool) for size in self.computed.sizes[1:])]
         return np.flatnonzero(read), select(self.computed, kept)
 
@@ -98,14 +97,25 @@ class SteppedNetwork(Network):
         parts += [stage.ensemble.output_bounds for stage in self.stages]
         return interval_bounds(computed, *map(np.concatenate, zip(*parts, strict=True)))[-1]
 
-    def nearest_valid(self, points: Array, lower: Array, upper: Array) -> Array:
-        """Each column with whole integers and known categories, within the bounds."""
-        whole = np.clip(np.rint(points), np.ceil(lower)[:, None], np.floor(upper)[:, None])
+    def valid_points(self, points: Array, lower: Array, upper: Array) -> Array:
+        """Points to check: each column with whole integers, known categories, and random cells.
+
+        The middle of a cell is safe from rounding, and cells cover what matters of an open box.
+        """
+        random, points, count = np.random.default_rng(0), points.copy(), points.shape[1]
+        for stage in self.stages:
+            for k, cuts in stage.ensemble.cuts.items():
+                if k < self.n_inputs and len(inside := cuts[(lower[k] < cuts) & (cuts < upper[k])]):
+                    reach = np.ptp(inside) + 1
+                    ends = np.r_[inside[0] - reach, inside, inside[-1] + reach].clip(
+                        lower[k], upper[k]
+                    )
+                    points[k] = random.choice((ends[1:] + ends[:-1]) / 2, count)
+        whole = np.clip(np.rint(points), lower[:, None], upper[:, None])
         points = np.where(self.integer[:, None], whole, points)
         for category in self.categories:
             k, values = category.input, category.values
-            values = values[(lower[k] <= values) & (values <= upper[k])]
-            points[k] = values[abs(values[:, None] - points[k]).argmin(axis=0)]
+            points[k] = random.choice(values[(lower[k] <= values) & (values <= upper[k])], count)
         return points
 
 

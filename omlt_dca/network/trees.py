@@ -68,20 +68,21 @@ class Ensemble:
             nodes = self.children[nodes, (x[self.feature[nodes]] > self.cut[nodes]).view(np.int8)]
         return mask
 
+    @cached_property
     def members(self) -> tuple[Array, Array]:
         """(tree, node) for each node of each tree."""
-        count = len(self.roots)
-        found = [pairs := self.roots * count + np.arange(count)]
+        count = max(len(self.roots), 1)
+        found = [pairs := self.roots * count + np.arange(len(self.roots))]
         while len(pairs):
             nodes, tree = np.divmod(pairs[self.feature[pairs // count] != LEAF], count)
-            found.append(pairs := np.unique(self.children[nodes] * count + tree[:, None]))
-        nodes, tree = np.divmod(np.unique(np.concatenate(found)), count)
+            found.append(pairs := _distinct(self.children[nodes] * count + tree[:, None]))
+        nodes, tree = np.divmod(_distinct(np.concatenate(found)), count)
         return tree, nodes
 
     @cached_property
     def output_bounds(self) -> tuple[Array, Array]:
         """Each output's least and greatest value, if each tree could choose its leaf alone."""
-        tree, nodes = self.members()
+        tree, nodes = self.members
         leaves = self.feature[nodes] == LEAF
         tree, entries = tree[leaves], self.values[nodes[leaves]].tocoo()
         groups, group = np.unique(
@@ -103,6 +104,8 @@ class Ensemble:
         tested, cut = self.feature[splits], self.cut[splits]
         for side, decided in enumerate((upper[tested] <= cut, lower[tested] > cut)):
             target[splits[decided]] = self.children[splits[decided], side]
+        if (target[splits] == splits).all():
+            return self
         while not np.array_equal(further := target[target], target):
             target = further
         return replace(self, children=target[self.children], roots=target[self.roots]).reachable()
@@ -113,7 +116,7 @@ class Ensemble:
         while len(nodes):
             kept[nodes] = True
             nodes = self.children[nodes].ravel()
-            nodes = np.unique(nodes[~kept[nodes]])
+            nodes = _distinct(nodes[~kept[nodes]])
         number = np.cumsum(kept) - 1
         return Ensemble(
             self.feature[kept],
@@ -139,7 +142,14 @@ class Ensemble:
     def on_integers(self, integer: Array) -> "Ensemble":
         """With the cuts on integer features moved half-way between two whole numbers."""
         whole = (self.feature != LEAF) & integer[self.feature]
-        return replace(self, cut=np.where(whole, np.floor(self.cut) + 0.5, self.cut))
+        cut = np.where(whole, np.floor(self.cut) + 0.5, self.cut)
+        return self if np.array_equal(cut, self.cut) else replace(self, cut=cut)
+
+
+def _distinct(numbers: Array) -> Array:
+    """As np.unique, which hashes and is many times slower."""
+    numbers = np.sort(numbers, axis=None)
+    return numbers[np.diff(numbers, prepend=-1) > 0]
 
 
 def side_by_side(ensembles: list[Ensemble]) -> Ensemble:

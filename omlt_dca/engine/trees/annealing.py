@@ -65,6 +65,10 @@ class Annealer:
         spreads[spreads <= 1e-12 * np.abs(spreads).max()] = 1
         self.cost_unit, self._row_units = float(spreads[0]), spreads[1:, None]
 
+    def completed(self, z: Array) -> Array:
+        """The point, with all that follows from its free variables."""
+        return self._priced(z[:, None].copy()).z[:, 0]
+
     def run(self, start: Array, heat: float, rng: np.random.Generator, limits: Limits) -> Chains:
         """The best point of each chain. `start` meets the linear rows, and heat 1 forgets it."""
         z = np.tile(start[:, None], TREES.chains)
@@ -72,19 +76,22 @@ class Annealer:
             z[self.directions.alone] = self._scattered(TREES.chains, rng)[self.directions.alone]
         chains = self._priced(z)
         best, penalty = chains.take(np.arange(TREES.chains)), TREES.penalty * self.cost_unit
-        count = max(self.completion.free.sum(), 1)
-        sweeps = int(np.clip(TREES.most_lines / count, 3, TREES.sweeps))
-        temperatures = self.cost_unit * np.geomspace(heat * TREES.hottest, TREES.coldest, sweeps)
-        for temperature in [*temperatures, 0, 0]:
+        sweeps = np.clip(TREES.most_lines // max(self.completion.free.sum(), 1), 3, TREES.sweeps)
+        hottest, allowed, progress = heat * TREES.hottest, limits.remaining(), 0.0
+        while progress < 1 + TREES.greedy_sweeps / sweeps:
             for variables, weights in self.directions.draw(rng):
-                if limits.remaining() <= 0:
+                if (left := limits.remaining()) <= 0:
                     return best
+                # The chains cool sooner if the time would run out while they are hot.
+                cooled = max(progress, 1.25 - 2 * left / allowed if allowed < np.inf else 0)
+                temperature = (cooled < 1) * hottest * (TREES.coldest / hottest) ** cooled
                 d = np.bincount(variables, weights, len(start))
-                self._move(chains, d, temperature, penalty, rng)
+                self._move(chains, d, temperature * self.cost_unit, penalty, rng)
                 gains = np.flatnonzero(chains.beat(best))
                 best.adopt(gains, chains.take(gains))
             chains = self._priced(chains.z)  # afresh, since the changes add up their rounding
             penalty *= 2.0 if np.median(chains.violation) > tolerances.FEASIBLE else 0.8
+            progress += 1 / sweeps
         return best
 
     def _move(

@@ -1,12 +1,14 @@
 """Split the variables into those that a search moves, and those that follow from them.
 
 Tree outputs, indicators and networks follow. So does a variable that an equation sets to such
-things, like  y == output  or a feature that a network computes.
+things, like  y == output  or a feature that a network computes. Last come epigraph variables, which
+the cost pushes against inequalities, like  t >= output  or  d >= |x - x0|.
 """
 
 import numpy as np
 
 from omlt_dca.engine.trees.model import TreeModel
+from omlt_dca.engine.trees.tight import TightVariables
 from omlt_dca.network.graph import Array
 
 MOST_PASSES = 6  # through trees and networks that feed each other
@@ -27,9 +29,13 @@ class Completion:
             self._follows[stage[0]], unused[stage[1]] = True, False
             stages.append(stage)
         self._stages = [(v, host.rows.rows(r), host.row_lower[r], p) for v, r, p in stages]
+        self._tight = TightVariables(host, ~self._follows[:n] & ~self._tested)
         follows = self._follows[:n]
-        self.defined = np.concatenate([model.outputs, *(stage[0] for stage in stages)])
-        self.free = (host.lower < host.upper) & ~follows
+        follows[self._tight.variables] = True
+        self.defined = np.concatenate(
+            [model.outputs, self._tight.variables, *(s[0] for s in stages)]
+        )
+        self.free = (host.lower < host.upper) & ~follows & (self._tested | ~model.idle)
         self.linear = abs(host.rows.matrix) @ self._follows == 0
         self.features_follow = bool((self._tested & follows).any())
         inputs = np.concatenate([self.defined[:0], *(p.inputs for p in host.placements)])
@@ -50,6 +56,8 @@ class Completion:
                 z[variables] = columns[variables]
             if not self._feeds_back or np.allclose(before, z[self.defined], 1e-12, 0):
                 break
+        if len(variables := self._tight.variables):
+            z[variables] = columns[variables] = self._tight.values(columns)
         return host.signals(columns)
 
     def _next_definitions(self, unused: Array) -> tuple[Array, Array, Array]:

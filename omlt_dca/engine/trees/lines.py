@@ -29,7 +29,7 @@ class Pieces:
 class Lines:
     def __init__(self, ensemble: Ensemble) -> None:
         self.ensemble = ensemble
-        tree, nodes = ensemble.members()
+        tree, nodes = ensemble.members
         tests = ensemble.feature[nodes] != LEAF
         shape = len(ensemble.margin), len(ensemble.roots)
         pairs = ensemble.feature[nodes[tests]], tree[tests]

@@ -11,6 +11,7 @@ from omlt_dca.engine.problem.implied_bounds import Box
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.trees.model import TreeModel
+from omlt_dca.engine.trees.settings import TREES
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
 from omlt_dca.network.matrices import scale_columns, scale_rows
@@ -40,13 +41,18 @@ class TreeMilp:
     ) -> CellChoice:
         host = model.host
         box = np.maximum(self.box[0], host.lower), np.minimum(self.box[1], host.upper)
-        expanded, own = model.expansion(box, margins)
+        expanded = model.expansion(box, margins)
         program, units, origin, constant = self._scaled(expanded, box)
-        guess = None if start is None else (np.r_[start, own.values(start)] - origin) / units
+        guess = None if start is None else (model.extended(start) - origin) / units
         found = solve_mixed(
-            program, expanded.integer, self.context, guess, gap / self.cost_unit, nodes
+            program,
+            expanded.integer,
+            self.context.share(TREES.time_share),
+            guess,
+            gap / self.cost_unit,
+            nodes,
         )
-        z = None if found.x is None else model.into_chosen_cell(found.x * units + origin, own)
+        z = None if found.x is None else model.into_chosen_cell(found.x * units + origin)
         return CellChoice(found.status, z, found.bound * self.cost_unit + constant)
 
     def nearest(self, host: Model, rows: Array, z: Array) -> Array | None:

@@ -13,7 +13,8 @@ from scipy import sparse
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.program import picks, widened
 from omlt_dca.engine.problem.implied_bounds import Box, Propagator, column_bounds, same_box
-from omlt_dca.engine.problem.model import Model, Placement
+from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.trees.folding import read_inputs, with_tables
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
 from omlt_dca.network.tree_rows import TreeRows, cell_end
@@ -40,6 +41,21 @@ class TreeModel:
     ensemble: Ensemble
     outputs: Array
     categories: tuple[PlacedCategory, ...] = ()
+
+    @cached_property
+    def rows(self) -> TreeRows:
+        return TreeRows(self.ensemble)
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the expansion has no networks, so that a MILP can solve it."""
+        if not self.host.placements:
+            return True
+        fixed = np.flatnonzero(self.host.lower == self.host.upper)
+        read = np.concatenate([read_inputs(each) for each in self.host.placements])
+        if not np.isin(read, np.r_[self.outputs, fixed]).all():
+            return False
+        return not self.expansion((np.zeros(len(self.idle)),) * 2, margins=False).placements
 
     def within(self, lower: Array, upper: Array) -> "TreeModel":
         """With other bounds on the variables, and only the tests that those leave open."""
@@ -77,10 +93,13 @@ class TreeModel:
 
     @cached_property
     def idle(self) -> Array:
-        """A mask of the features that nothing but the trees reads."""
-        host, idle = self.host, np.zeros(self.host.n_columns, bool)
-        idle[list(self.ensemble.cuts)] = True
-        for read in (host.signals.matrix.indices, *(_read(p) for p in host.placements)):
+        """A mask of the variables that nothing reads, unless the trees do."""
+        host, idle = self.host, np.ones(self.host.n_columns, bool)
+        for read in (
+            self.outputs,
+            host.signals.matrix.indices,
+            *(read_inputs(p) for p in host.placements),
+        ):
             idle[read] = False
         return idle[: host.n_variables]
 
@@ -101,12 +120,12 @@ class TreeModel:
         low, high = np.minimum(low, implied[1]), np.maximum(high, implied[0])
         return np.clip(low, host.lower, host.upper), np.clip(high, host.lower, host.upper)
 
-    def expansion(self, box: Box, margins: bool) -> tuple[Model, TreeRows]:
+    def expansion(self, box: Box, margins: bool) -> Model:
         """The trees' own variables follow the host's. `box` bounds the features, and is finite.
 
         Without `margins`, cells include their borders: no point is lost, so a bound is a bound.
         """
-        host, own = self.host, TreeRows(self.ensemble)
+        host, own = self.host, self.rows
         n, width = host.n_variables, host.n_variables + own.n_columns
         (logic, floor, ceiling), (sums, constant) = own.logic, own.outputs
         blocks = [
@@ -137,13 +156,17 @@ class TreeModel:
             row_lower=np.concatenate(floors),
             row_upper=np.concatenate(ceilings),
         )
-        return expanded, own
+        return with_tables(expanded, self.outputs, own)
 
-    def into_chosen_cell(self, x: Array, own: TreeRows) -> Array:
+    def extended(self, z: Array) -> Array:
+        """A point of the host as one of the expansion."""
+        return np.r_[z, self.rows.values(z)]
+
+    def into_chosen_cell(self, x: Array) -> Array:
         """The host's part of a point of the expansion, moved into the cell that it chose."""
         z, below = x[: self.host.n_variables].copy(), x[self.host.n_variables :] > 0.5
-        for feature, span in own.binaries.items():
-            cuts, place = np.r_[-np.inf, own.ensemble.cuts[feature], np.inf], (~below[span]).sum()
+        for feature, span in self.rows.binaries.items():
+            cuts, place = np.r_[-np.inf, self.ensemble.cuts[feature], np.inf], (~below[span]).sum()
             z[feature] = np.clip(z[feature], np.nextafter(cuts[place], np.inf), cuts[place + 1])
         return np.where(self.host.integer, np.rint(z), z)
 
@@ -154,33 +177,3 @@ class TreeModel:
             return np.ceil(low), np.floor(high)
         margin = np.clip((high - low) / 4, 0, margins * self.ensemble.margin[feature])
         return low + np.r_[0, margin[1:]], high - np.r_[margin[:-1], 0]
-
-
-def _read(placement: Placement) -> Array:
-    """The inputs that have a weight."""
-    matrices = (m for layer in placement.network.layers for s, m in layer.terms if s == 0)
-    weights = sum((np.ones(m.shape[0]) @ abs(m) for m in matrices), np.zeros(len(placement.inputs)))
-    return placement.inputs[weights > 0]
-
-
-def without_affine_networks(model: Model) -> Model:
-    """The same model, with each network that has no activation multiplied out into the signals."""
-    n, kept, blocks, offsets = model.n_variables, [], [], [np.zeros(model.n_variables)]
-    sizes = [sum(placement.network.sizes[1:]) for placement in model.placements]
-    affine = [p.network.piecewise_linear and not p.network.n_neurons for p in model.placements]
-    width, start = n + sum(size for size, a in zip(sizes, affine, strict=True) if not a), n
-    for placement, size, folded in zip(model.placements, sizes, affine, strict=True):
-        if folded:
-            count = placement.network.n_inputs
-            values = np.vstack(placement.network.trace(np.eye(count, count + 1))[1][1:])
-            slopes = sparse.csr_array(values[:, :-1] - values[:, -1:])
-            blocks.append(slopes @ picks(placement.inputs, width))
-            offsets.append(values[:, -1])
-        else:
-            kept.append(placement)
-            blocks.append(sparse.eye_array(size, width, k=start))
-            offsets.append(np.zeros(size))
-            start += size
-    columns, signals = sparse.vstack([sparse.eye_array(n, width), *blocks], "csr"), model.signals
-    folded_signals = Affine(signals.matrix @ columns, signals(np.concatenate(offsets)))
-    return replace(model, placements=tuple(kept), signals=folded_signals)

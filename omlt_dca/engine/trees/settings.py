@@ -7,6 +7,7 @@ from dataclasses import dataclass
 class TreeSettings:
     chains: int = 12  # annealed at once
     sweeps: int = 24  # from hot to cold, each with one line search along every direction
+    greedy_sweeps: int = 2  # after those
     most_lines: int = 600  # in one run; a model with many directions gets fewer sweeps
     hottest: float = 0.3  # temperatures, in standard deviations of the cost at random points
     coldest: float = 0.006
@@ -15,13 +16,16 @@ class TreeSettings:
     patience: int = 3  # rounds without a gain before the search ends
     most_rounds: int = 12
     basis_entries: int = 10**6  # with more in the dense linear rows, only MILPs search
-    whole_splits: int = 2500  # up to this many, one MILP takes on all the trees
-    whole_nodes: int = 2000
+    most_directions: int = 40  # with more, annealing is slow and leaves much to gain
+    cheap_flows: int = 600  # up to this many, a MILP proves the optimum at once
+    whole_flows: int = 5000  # and up to this many it takes on all trees, if annealing suits less
+    whole_nodes: int = 300
     box_splits: int = 500  # in the MILP of a box around the best point
     box_nodes: int = 50
     reheating: float = 0.2  # of the hottest temperature, in a run from the best point
     polished: int = 2  # the best chains of a run, whose cells are solved
     time_share: float = 0.95  # of the time that is left; the rest is for solving the last cell
+    grace: float = 0.1  # seconds past the limit for that, if there would be no answer at all
     share_before_milp: float = 0.4
     boxes: int = 2  # in a round
 

@@ -14,6 +14,7 @@ from omlt_dca.engine.runtime.threads import single_threaded
 from omlt_dca.engine.solve import Result, StepCallback, solve
 from omlt_dca.engine.trees.model import TreeModel
 from omlt_dca.engine.trees.search import TreeSearch
+from omlt_dca.engine.trees.settings import TREES
 from omlt_dca.network.graph import Array
 
 _ENDS_ALL = Reason.CALLBACK, Reason.INTERRUPTED, Reason.ITERATION_LIMIT, Reason.UNBOUNDED
@@ -30,6 +31,8 @@ def solve_with_trees(
     """As `engine.solve.solve`, which it calls for each cell that it looks into."""
     log, steps, endings = EventLog({Progress: on_progress}), count(1), []
 
+    first = replace(limits, deadline=limits.deadline + TREES.grace)
+
     def count_step(problem: Problem, step: Step) -> bool:
         if on_step(problem, step):
             return True
@@ -44,7 +47,9 @@ def solve_with_trees(
         own = replace(
             options, rel_gap=rel_gap, iteration_limit=None, starts=None, resolving=within_cell
         )
-        result = solve(plain, guess, own, limits, count_step)
+        result = solve(
+            plain, guess, own, first if within_cell and not search.pool.best else limits, count_step
+        )
         log.failures += result.log.failures
         endings.extend([result.stop] * (result.stop.reason in _ENDS_ALL))
         return result

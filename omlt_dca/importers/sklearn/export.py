@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterator
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from sklearn.base import is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.impute import SimpleImputer
 from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC, NuSVC
 from sklearn.utils.validation import check_is_fitted
@@ -31,6 +33,8 @@ def exported(estimator: Any) -> tuple[onnx.ModelProto, list[str]]:
         raise ValueError("it is not fitted. Call its fit method first") from None
     names = [str(n) for n in getattr(estimator, "feature_names_in_", [])]
     estimator = copy.deepcopy(estimator)
+    for part in _parts(estimator):
+        _drop_imputers(part)
     parts = list(_parts(estimator))
     for part in parts:
         _prepare(part)
@@ -107,6 +111,21 @@ def _string_columns(estimator: Any, columns: list[int]) -> set[int]:
         }
     categories = zip(columns, getattr(estimator, "categories_", []), strict=False)
     return {k for k, values in categories if isinstance(values[0], str)}
+
+
+def _drop_imputers(part: Any) -> None:
+    """A variable is never missing, and skl2onnx cannot export most imputers of categories."""
+    if isinstance(part, Pipeline):
+        part.steps = [step for step in part.steps[:-1] if not _is_idle(step[1])] + part.steps[-1:]
+
+
+def _is_idle(step: Any) -> bool:
+    if not isinstance(step, SimpleImputer):
+        return step is None or (isinstance(step, str) and step == "passthrough")
+    same_columns = len(step.get_feature_names_out()) == step.n_features_in_
+    return same_columns and not (
+        isinstance(step.missing_values, Real) and np.isfinite(step.missing_values)
+    )
 
 
 def _prepare(part: Any) -> None:

@@ -82,8 +82,14 @@ class EstimatorOracle(Oracle):
     def readings(self, points: Array) -> Iterator[Reading]:
         methods = "predict_proba", "decision_function", "predict", "transform"
         method = next(name for name in methods if hasattr(self._estimator, name))
-        with warnings.catch_warnings(action="ignore"):
-            found = getattr(self._estimator, method)(self._table(points))
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                found = getattr(self._estimator, method)(self._table(points))
+        except Exception as error:  # LightGBM and XGBoost have their own classes
+            raise ValueError(
+                f"its {method} fails at a point within the bounds ({error}). Narrow the bounds to "
+                "its domain, and encode categories in a Pipeline"
+            ) from error
         found = found.toarray() if hasattr(found, "toarray") else found
         found = np.hstack(found) if isinstance(found, list) else np.asarray(found, dtype=float)
         outputs = found.reshape(points.shape[1], -1).T
