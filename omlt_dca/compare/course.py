@@ -12,6 +12,7 @@ import numpy as np
 from omlt_dca.compare.referee import Referee
 from omlt_dca.compare.rules import Build, NotApplicable, Rules
 from omlt_dca.network.graph import Array
+from omlt_dca.network.steps import SteppedNetwork
 
 LOGBOOK = "logbook.jsonl"
 
@@ -33,6 +34,11 @@ class Course:
 
     def note(self, **facts: Any) -> None:
         note(self.folder, **facts)
+
+    def require_plain_networks(self) -> None:
+        """For a peer that knows only layers."""
+        if any(isinstance(b._outlined.network, SteppedNetwork) for b in self.referee.blocks):
+            raise NotApplicable("It takes no trees, categories or integer tensors.")
 
     def model(self, formulation: Any) -> Any:
         try:

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from omlt_dca.compare.rules import Build
 from omlt_dca.formulation import ComplementarityReluFormulation
 from omlt_dca.formulation.scaling import add_scaling
+from omlt_dca.formulation.steps import set_integer_domains
 from omlt_dca.importers.solution_check import SOLVER_TOLERANCE
 from omlt_dca.network.graph import Array
 from omlt_dca.solver.read.columns import bounds_of
@@ -19,8 +20,10 @@ class Outline(ComplementarityReluFormulation):
     """A block's inputs and outputs with nothing between them, which builds at once."""
 
     def build(self, block: Any) -> None:
-        for end in add_scaling(block, self._template):
+        ends = add_scaling(block, self._template)
+        for end in ends:
             end.rows.deactivate()
+        set_integer_domains(self._template.definition, ends[0])
         block._outlined = self._template.definition
 
 

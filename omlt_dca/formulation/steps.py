@@ -10,6 +10,7 @@ from omlt import OmltBlock
 
 from omlt_dca.compat.lazy import LazyBlocks
 from omlt_dca.formulation.record import BlockRecord, TreeComponents
+from omlt_dca.formulation.scaling import Scaling
 from omlt_dca.formulation.trees import write_trees
 from omlt_dca.importers.definition import LoadedNetwork
 from omlt_dca.network.steps import SteppedNetwork, TreeStage
@@ -22,14 +23,19 @@ def add_steps(block: Any, record: BlockRecord, formulate: Formulate) -> None:
     network = record.definition.network
     if not isinstance(network, SteppedNetwork):
         return
-    ends = record.inputs
-    whole = ends.old if record.definition.scaling_object is None else ends.new
-    for position in np.flatnonzero(network.integer):
-        whole[ends.keys[position]].domain = pyo.Integers
+    set_integer_domains(record.definition, record.inputs)
     if network.categories:
         _add_categories(block, record, network)
     if network.stages:
         _add_trees(block, record, network, formulate)
+
+
+def set_integer_domains(definition: LoadedNetwork, ends: Scaling) -> None:
+    """Behind a scaling object, it is the scaled inputs that are whole."""
+    if isinstance(definition.network, SteppedNetwork):
+        whole = ends.old if definition.scaling_object is None else ends.new
+        for position in np.flatnonzero(definition.network.integer):
+            whole[ends.keys[position]].domain = pyo.Integers
 
 
 def _add_categories(block: Any, record: BlockRecord, network: SteppedNetwork) -> None:

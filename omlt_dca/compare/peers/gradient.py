@@ -33,6 +33,7 @@ _TINY = 1e-15  # added to gradients, whose averages would otherwise decay into s
 
 
 def descend(course: Course) -> str:
+    course.require_plain_networks()
     search = _Search(course, Landscape(course.referee))
     course.start()
     runs = 0

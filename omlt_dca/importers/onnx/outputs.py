@@ -18,7 +18,7 @@ def output_names(graph: onnx.GraphProto, outputs: str | Sequence[str] | None) ->
         names = [info.name for info in graph.output]
         scores = [_scores_behind(name, makers) for name in names]
         kept = [name for name, behind in zip(names, scores, strict=True) if behind is None]
-        return [_unzipped(name, makers) for name in kept or dict.fromkeys(filter(None, scores))]
+        return _unpacked(kept or list(dict.fromkeys(filter(None, scores))), makers)
     names = [outputs] if isinstance(outputs, str) else list(outputs)
     tensors = [info.name for info in graph.input] + [n for node in graph.node for n in node.output]
     unknown = [name for name in names if name not in tensors]
@@ -31,7 +31,7 @@ def output_names(graph: onnx.GraphProto, outputs: str | Sequence[str] | None) ->
                 f"'{name}' is a class's label, which jumps. Pass outputs=['{behind}'] for the "
                 "scores that choose it, and compare those in a constraint"
             )
-    return [_unzipped(name, makers) for name in names]
+    return _unpacked(names, makers)
 
 
 def _scores_behind(name: str, makers: Makers) -> str | None:
@@ -44,12 +44,20 @@ def _scores_behind(name: str, makers: Makers) -> str | None:
             return node.input[0]
         if node.op_type in _CLASSIFIERS and name == node.output[0]:
             return node.output[-1]
-        if node.op_type not in _RESTATING + _NAMING:
+        if node.op_type not in (*_RESTATING, *_NAMING, "Concat"):  # several classifiers' labels
             break
         named = node.op_type in _NAMING and len(node.input) > 1
         constant = node.input[0] not in makers  # a table of names, and not scores to pick from
         name = node.input[1] if named and constant else node.input[0]
     return None
+
+
+def _unpacked(names: list[str], makers: Makers) -> list[str]:
+    """Several classifiers' probabilities come as one sequence."""
+    sequences = {
+        n: m.input for n in names if (m := makers.get(n)) and m.op_type == "SequenceConstruct"
+    }
+    return [_unzipped(part, makers) for name in names for part in sequences.get(name, [name])]
 
 
 def _unzipped(name: str, makers: Makers) -> str:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -30,7 +30,7 @@ from omlt_dca.importers.onnx.inputs import (
 )
 from omlt_dca.importers.onnx.oracle import OnnxOracle
 from omlt_dca.importers.onnx.outputs import output_names
-from omlt_dca.importers.tracing.categories import string_labels
+from omlt_dca.importers.tracing.categories import declare_labels, string_labels
 from omlt_dca.importers.tracing.tensor import Builder, Tensor, Value
 
 
@@ -91,11 +91,13 @@ def convert(
     scaling_object: Any = None,
     outputs: str | Sequence[str] | None = None,
     columns: Sequence[str] = (),
+    codes: Mapping[int, Sequence[Any]] | None = None,
     original: Callable[[dict[int, Sequence[str]]], Oracle] | None = None,
 ) -> LoadedNetwork:
     """`load_onnx` for a model from `read_model`. The caller's `refusing` names it in errors.
 
-    `columns` names the flat inputs. `original` makes an oracle to use in place of onnxruntime.
+    `columns` names the flat inputs, and `codes` has the categories that some of them count.
+    `original` makes an oracle to use in place of onnxruntime.
     """
     inputs = _named(input_ports(model.graph), columns)
     types = element_types(model.graph, inputs)
@@ -108,6 +110,8 @@ def convert(
     builder.steps.integer.update(np.flatnonzero(~np.isin(types, list(FLOAT_TYPES))).tolist())
     builder.steps.strings.update(np.flatnonzero(types == STRING).tolist())
     builder.steps.fixed = {int(k): box.lower[k] for k in np.flatnonzero(box.lower == box.upper)}
+    for k, known in (codes or {}).items():
+        declare_labels(builder, k, known)
     interpreter.float_types.update(set(FLOAT_TYPES).intersection(np.unique(types).tolist()))
     given = {port.name: tensor for port, tensor in zip(inputs, builder.inputs, strict=True)}
     values = _run(interpreter, model.graph, given, names)

@@ -3,8 +3,10 @@
 import copy
 import warnings
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
 from typing import Any
+from unittest.mock import Mock, patch
 
 import numpy as np
 import onnx
@@ -19,6 +21,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC, NuSVC
 from sklearn.utils.validation import check_is_fitted
 
+from omlt_dca._support import require
 from omlt_dca.importers.onnx.outputs import output_names
 
 _ML_OPSET = 3  # the newest that the converters of LightGBM and XGBoost write
@@ -39,7 +42,7 @@ def exported(estimator: Any) -> tuple[onnx.ModelProto, list[str]]:
     for part in parts:
         _prepare(part)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), _with_matern_mended(parts):
             model = skl2onnx.convert_sklearn(
                 estimator,
                 initial_types=_inputs(estimator, parts, count),
@@ -54,6 +57,30 @@ def exported(estimator: Any) -> tuple[onnx.ModelProto, list[str]]:
     if is_classifier(estimator) and not hasattr(estimator, "predict_proba"):
         _keep_one_score(model, estimator, parts)
     return model, names or [f"x{k}" for k in range(count)]
+
+
+def _with_matern_mended(parts: list[Any]) -> AbstractContextManager[Any]:
+    """For a Matern kernel with nu=2.5, skl2onnx 1.20 writes ``dtype=type`` for ``dtype=dtype``."""
+    kernels = [part.kernel_ for part in parts if isinstance(part, GaussianProcessRegressor)]
+    if not any(
+        2.5 in (v for k, v in each.get_params().items() if k.endswith("nu")) for each in kernels
+    ):
+        return nullcontext()
+    both = Mock(wraps=type, dtype=np.dtype(float))  # NumPy reads its dtype, and calls reach type
+    return patch("skl2onnx.operator_converters._gp_kernels.type", both, create=True)
+
+
+def library_of(estimator: Any) -> str:
+    return type(estimator).__module__.partition(".")[0]
+
+
+def category_codes(estimator: Any) -> dict[int, list[Any]]:
+    """The columns that LightGBM took as pandas categories, with the labels that its codes count."""
+    if library_of(estimator) != "lightgbm":
+        return {}
+    columns = estimator.booster_.params.get("categorical_feature") or []
+    labels = estimator.booster_.pandas_categorical or []
+    return dict(zip(columns, labels, strict=True)) if len(columns) == len(labels) else {}
 
 
 def _keep_one_score(model: onnx.ModelProto, classifier: Any, parts: list[Any]) -> None:
@@ -136,7 +163,12 @@ def _prepare(part: Any) -> None:
     for k, values in enumerate(getattr(part, "categories_", [])):
         if not isinstance(values[0], str) and not (values.astype(float) % 1).any():
             part.categories_[k] = values.astype(np.int64)
-    library = type(part).__module__.partition(".")[0]
+    if np.any(getattr(part, "is_categorical_", None)):
+        raise ValueError(
+            f"skl2onnx misreads the categorical_features of a {type(part).__name__}. "
+            "Encode them with a OneHotEncoder in a Pipeline"
+        )
+    library = library_of(part)
     if library == "xgboost":
         part.get_booster().feature_names = None  # its converter knows only f0, f1 and so on
     if library in ("xgboost", "lightgbm"):
@@ -145,6 +177,7 @@ def _prepare(part: Any) -> None:
 
 def _register(part: Any, library: str) -> None:
     """Lend skl2onnx the converter from onnxmltools, as its documentation advises."""
+    require("onnxmltools", "sklearn")
     if library == "xgboost":
         from onnxmltools.convert.xgboost.operator_converters.XGBoost import convert_xgboost as rule
     else:

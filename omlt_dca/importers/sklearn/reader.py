@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from omlt_dca._support import require
 from omlt_dca.importers.agreement import ROUNDOFF, Oracle, Reading
 from omlt_dca.importers.assembly import refusing
 from omlt_dca.importers.definition import LoadedNetwork
@@ -47,12 +48,11 @@ def load_sklearn(
         ValueError: It is not fitted, or a part of it or the bounds cannot be used.
 
     Example:
-        >>> net = load_sklearn(pipeline, lower={"price": 0}, upper={"price": 2})  # doctest: +SKIP
+        ``load_sklearn(pipeline, lower={"price": 0}, upper={"price": 2})``
     """
-    try:
-        from omlt_dca.importers.sklearn.export import exported
-    except ImportError as error:
-        raise ImportError("load_sklearn needs: pip install 'omlt_dca[sklearn]'") from error
+    require("skl2onnx", "sklearn")
+    from omlt_dca.importers.sklearn.export import category_codes, exported
+
     if not hasattr(estimator, "get_params") or isinstance(estimator, type):
         raise TypeError(
             f"Expected a fitted scikit-learn estimator, and got {type(estimator).__name__}. Use "
@@ -69,6 +69,7 @@ def load_sklearn(
             scaling_object=scaling_object,
             outputs=outputs,
             columns=names,
+            codes=category_codes(estimator),
             original=partial(EstimatorOracle, estimator, names) if outputs is None else None,
         )
 
@@ -80,8 +81,11 @@ class EstimatorOracle(Oracle):
         self._estimator, self._names, self._labels = estimator, names, labels
 
     def readings(self, points: Array) -> Iterator[Reading]:
-        methods = "predict_proba", "decision_function", "predict", "transform"
-        method = next(name for name in methods if hasattr(self._estimator, name))
+        from sklearn.base import is_regressor
+
+        last = "predict" if is_regressor(self._estimator) else "transform"
+        methods = "predict_proba", "decision_function", last
+        method = next((name for name in methods if hasattr(self._estimator, name)), "predict")
         try:
             with warnings.catch_warnings(action="ignore"):
                 found = getattr(self._estimator, method)(self._table(points))
@@ -98,11 +102,12 @@ class EstimatorOracle(Oracle):
     def _table(self, points: Array) -> Any:
         columns = list(points)
         for k, labels in self._labels.items():
-            columns[k] = np.array(labels, dtype=object)[np.rint(points[k]).astype(int)]
-        if not hasattr(self._estimator, "feature_names_in_"):
+            known = [np.nan if label == "nan" else label for label in labels]  # missing data
+            columns[k] = np.array(known, dtype=object)[np.rint(points[k]).astype(int)]
+        # LightGBM and XGBoost take the codes of their categories only in an array.
+        boosted = type(self._estimator).__module__.startswith(("lightgbm", "xgboost"))
+        if boosted or not hasattr(self._estimator, "feature_names_in_"):
             return np.transpose(columns)
-        try:
-            import pandas
-        except ImportError:  # LightGBM makes names up for the columns of an array
-            return np.transpose(columns)
+        import pandas  # since it was fitted on a DataFrame
+
         return pandas.DataFrame(dict(zip(self._names, columns, strict=True)))

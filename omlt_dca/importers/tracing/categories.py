@@ -43,6 +43,9 @@ def lookup(
     """
     builder, count = index.builder, table.shape[0]
     check_elements([index.size, *table.shape[1:]])
+    check_elements([index.size, count], "the categories")
+    if keys is not None and not builder.steps.strings.intersection(_inputs_of(index)):
+        keys = np.array(keys, dtype=float).tolist()  # numbers may have been cast to strings
     rows = table if sparse.issparse(table) else finite(table).reshape(count, -1)
     rows = sparse.csr_array(rows)
     if default is not None:
@@ -74,16 +77,23 @@ def lookup(
 def one_hot(index: Tensor, keys: Sequence[Any] | int, unknown_is_zero: bool = False) -> Tensor:
     """With a last axis for the keys, or for that many positions."""
     count, listed = (keys, None) if isinstance(keys, int) else (len(keys), keys)
-    check_elements([index.size, count])
+    check_elements([count])
     unit = sparse.eye_array(count, format="csr")
     return lookup(index, unit, listed, 0.0 if unknown_is_zero else None)
+
+
+def declare_labels(builder: Builder, k: int, labels: Sequence[Any]) -> None:
+    """Make input k a category whose values count the labels from 0."""
+    category = Category(k, np.arange(len(labels), dtype=float), tuple(labels))
+    builder.steps.integer.add(k)
+    builder.steps.categories[k] = builder.placeholder(len(labels)), category
 
 
 def string_labels(builder: Builder) -> dict[int, Sequence[str]]:
     """The categories of each input of strings. One that no table reads gets the empty string."""
     steps = builder.steps
     for k in sorted(steps.strings - set(steps.categories)):
-        steps.categories[k] = builder.placeholder(1), Category(k, np.zeros(1), ("",))
+        declare_labels(builder, k, [""])
     return {k: steps.categories[k][1].labels or () for k in steps.strings}
 
 
@@ -145,24 +155,28 @@ def _category(
     index: Tensor, element: Dependence, keys: list[Any], takes: Callable[[float], bool]
 ) -> tuple[int, Category]:
     builder, k = index.builder, element.input
-    if k not in builder.steps.categories:
-        if k in builder.steps.strings:
-            category = Category(k, np.arange(len(keys), dtype=float), tuple(keys))
-        else:
-            values = (np.array(keys, dtype=float) - element.offset) / element.factor
-            fixed = builder.steps.fixed.get(k, np.nan)
-            values = np.r_[values, fixed] if fixed % 1 == 0 and takes(element.at(fixed)) else values
-            values = np.unique(values[np.isfinite(values)])  # NaN is the key of missing data
-            if (values % 1).any() and k not in builder.steps.integer | builder.steps.truncated:
-                raise ValueError(
-                    "its categories are fractions. Store that column as integers or as strings"
-                )
-            category = Category(k, values[values % 1 == 0])
-        if not len(category.values):
+    steps = builder.steps
+    if k in steps.strings - set(steps.categories):
+        declare_labels(builder, k, keys)
+    elif k not in steps.categories:
+        values = (np.array(keys) - element.offset) / element.factor
+        if (fixed := steps.fixed.get(k, np.nan)) % 1 == 0 and takes(element.at(fixed)):
+            values = np.r_[values, fixed]
+        values = np.unique(values[np.isfinite(values)])  # NaN is the key of missing data
+        if (values % 1).any() and k not in steps.integer | steps.truncated:
+            raise ValueError(
+                "its categories are fractions. Store that column as integers or strings"
+            )
+        if not len(values := values[values % 1 == 0]):
             raise ValueError("its table is empty. Export the model again")
-        builder.steps.integer.add(k)
-        builder.steps.categories[k] = builder.placeholder(len(category.values)), category
-    return builder.steps.categories[k]
+        steps.integer.add(k)
+        steps.categories[k] = builder.placeholder(len(values)), Category(k, values)
+    return steps.categories[k]
+
+
+def _inputs_of(x: Tensor) -> list[int]:
+    terms = flattened(x)[0]
+    return terms[0].indices.tolist() if 0 in terms else []
 
 
 def _places(values: Sequence[Any], places: dict[Any, int], default: Any) -> list[int]:

@@ -3,10 +3,9 @@
 import numpy as np
 import onnx
 
-from omlt_dca.importers.onnx.operators.arithmetic import reduction
 from omlt_dca.importers.onnx.operators.rule import Node, Rules
 from omlt_dca.importers.tracing import linear, piecewise, smooth
-from omlt_dca.importers.tracing.layout import concatenated, groups, rearranged
+from omlt_dca.importers.tracing.layout import concatenated, groups
 from omlt_dca.importers.tracing.tensor import Tensor, Value, finite
 from omlt_dca.network.graph import Array
 
@@ -124,20 +123,3 @@ def normalizer(node: Node, x: Tensor) -> Tensor:
     else:
         size = piecewise.group_maximum(rows, groups(rows, [1]))
     return (rows / size).reshape(x.shape)
-
-
-def _product(x: Tensor, axes: list[int]) -> Tensor:
-    """By rounds of pairs, so that the depth is logarithmic."""
-    x = x.take(groups(x, axes))
-    if not x.shape[-1]:
-        return x.builder.lift(np.ones(x.shape[:-1]))
-    while (half := x.shape[-1] // 2) > 0:
-        first, second, odd = (
-            rearranged(x, lambda array, part=part: np.split(array, [half, 2 * half], -1)[part])
-            for part in range(3)
-        )
-        x = concatenated([first * second, odd], -1)
-    return x.reshape(x.shape[:-1])
-
-
-rules("ReduceProd")(reduction(_product))

@@ -20,6 +20,8 @@ from omlt_dca.importers.tracing.tensor import Tensor, Value
 
 rules = Rules("affine", takes_constants=True)
 
+_KEY_TYPES = onnx.TensorProto.INT32, onnx.TensorProto.INT64, onnx.TensorProto.STRING  # of tables
+
 rules("Identity")(lambda node, x: x)
 rules("Transpose")(lambda node, x: transposed(x, node.get("perm")))
 rules("Concat")(lambda node, *values: concatenated(values, node.attributes["axis"]))
@@ -55,7 +57,7 @@ def cast_like(node: Node, x: Value, like: Value) -> Value:
 def _cast(node: Node, x: Value, kind: int) -> Value:
     if not isinstance(x, Tensor):
         return x.astype(onnx.helper.tensor_dtype_to_np_dtype(kind))
-    if kind in (onnx.TensorProto.INT32, onnx.TensorProto.INT64) and to_integer(x):
+    if kind in _KEY_TYPES and to_integer(x):
         return x
     if kind not in FLOAT_TYPES:
         raise ValueError(

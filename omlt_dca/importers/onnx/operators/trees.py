@@ -142,6 +142,8 @@ def _tests(
     members: dict[int, Array],
 ) -> Tests:
     """`children` has the node for a test that holds, then that for one that fails."""
+    if len({len(part) for part in (modes, feature, threshold, children)}) > 1:
+        raise ValueError("its lists of nodes differ in length. Export it again")
     if ((modes < 0) | (modes > _LEAF) | ((modes != _LEAF) & (feature < 0))).any():
         raise ValueError("a node has an unknown mode or a negative feature. Export it again")
     negated = np.isin(modes, [_GTE, _GT, _NEQ])
