@@ -11,13 +11,20 @@ import pytest
 from omlt import OffsetScaling, OmltBlock
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.gdp import Disjunction
+from skl2onnx import to_onnx
 from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA
 from sklearn.ensemble import GradientBoostingClassifier, GradientBoostingRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, StandardScaler
 
-from omlt_dca import ComplementarityReluFormulation, check_solution, compare, load_sklearn
+from omlt_dca import (
+    ComplementarityReluFormulation,
+    check_solution,
+    compare,
+    load_onnx,
+    load_sklearn,
+)
 from omlt_dca.engine.trees import search
 from omlt_dca.engine.trees.lines import Lines
 from tests.support.tabular import around, cells, point, samples, shop, solve
@@ -134,7 +141,7 @@ def test_trees_on_computed_features(step):
 
 @pytest.mark.parametrize("rel_gap", [None, 1e-4])
 def test_a_classifier_in_a_row(rel_gap):
-    estimator = boosted(GradientBoostingClassifier).fit(X, Y > 0)
+    estimator = boosted(GradientBoostingClassifier, 7).fit(X, Y > 0)
     model, (low, high) = around(load_sklearn(estimator, lower=-1, upper=1)), cells(estimator)
     model.sure = pyo.Constraint(expr=model.nn.outputs[1] >= 0.9)
     model.cost = pyo.Objective(expr=sum(model.nn.inputs.values()))
@@ -240,7 +247,7 @@ def test_a_line_prices_every_cell_that_it_crosses():
 
 
 def test_compare_names_the_peers_that_cannot_take_trees():
-    network = NETWORK
+    network = load_onnx(to_onnx(TREES, X[:1].astype("f")), lower=-1, upper=1)
 
     def build(formulation):
         model = pyo.ConcreteModel()

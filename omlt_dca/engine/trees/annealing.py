@@ -54,7 +54,7 @@ class Annealer:
         self._levels = {category.variable: category.values for category in model.categories}
         self._rows = np.flatnonzero(~self.completion.linear)
         defined = self.completion.defined
-        self._bounded = defined[np.isfinite([host.lower, host.upper]).any(axis=0)[defined]]
+        self._bounded = defined[(np.isfinite(host.lower) | np.isfinite(host.upper))[defined]]
         self._lower = np.r_[host.row_lower[self._rows], host.lower[self._bounded]][:, None]
         self._upper = np.r_[host.row_upper[self._rows], host.upper[self._bounded]][:, None]
         z = self._scattered(_SAMPLES, np.random.default_rng(0))
@@ -124,7 +124,7 @@ class Annealer:
         sizes = rng.uniform(-1, 1, (TREES.samples_on_line, len(length))) ** 3
         levels = [
             (self._levels[k][:, None] - z[k]) / d[k] + half
-            for k in np.flatnonzero(d)
+            for k in np.flatnonzero(d).tolist()
             if k in self._levels
             for half in (-0.5, 0.5)
         ]

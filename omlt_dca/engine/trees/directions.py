@@ -22,6 +22,7 @@ class Directions:
 
     def __init__(self, host: Model, rows: Array, free: Array, width: Array) -> None:
         n, self.host, self.width = host.n_variables, host, width
+        free = free & (width > 0)
         rows = rows & (abs(host.rows.matrix[:, :n]) @ free > 0)
         self.rows = Affine(host.rows.matrix[rows][:, :n], host.rows.offset[rows])
         self.row_lower, self.row_upper = host.row_lower[rows], host.row_upper[rows]

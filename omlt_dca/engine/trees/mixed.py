@@ -90,8 +90,10 @@ class TreeMilp:
         program = Program(
             model.linear_cost * units / self.cost_unit,
             scale_rows(rows, 1 / sizes),
-            *((side - offset[layout.rows]) / sizes for side in (model.row_lower, model.row_upper)),
-            *((side - origin) / units for side in (model.lower, model.upper)),
+            (model.row_lower - offset[layout.rows]) / sizes,
+            (model.row_upper - offset[layout.rows]) / sizes,
+            (model.lower - origin) / units,
+            (model.upper - origin) / units,
             squares,
         )
         return program, units, origin, float(offset[layout.cost])

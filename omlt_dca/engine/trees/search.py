@@ -23,6 +23,7 @@ from omlt_dca.engine.trees.folding import without_affine_networks
 from omlt_dca.engine.trees.mixed import CellChoice, TreeMilp, box_around
 from omlt_dca.engine.trees.model import TreeModel
 from omlt_dca.engine.trees.settings import TREES
+from omlt_dca.engine.trees.ties import clear_of_ties
 from omlt_dca.network.graph import Array
 
 
@@ -41,7 +42,8 @@ class TreeSearch:
         self.rng, self.bound = np.random.default_rng(options.seed), -np.inf
         with context.log.phase("prepare"):
             host = without_affine_networks(model.host)
-            model = replace(model, host=host).within(host.lower, host.upper)
+            model = replace(model, host=host, ensemble=clear_of_ties(model.ensemble, host))
+            model = model.within(host.lower, host.upper)
             self.implied = model.implied_box()
             self.model = replace(model, ensemble=model.ensemble.restricted(*self.implied))
             self.box = self.model.working_box(self.implied, start)

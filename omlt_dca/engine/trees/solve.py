@@ -29,7 +29,8 @@ def solve_with_trees(
     on_progress: Callable[[Progress], None] = lambda progress: None,
 ) -> Result:
     """As `engine.solve.solve`, which it calls for each cell that it looks into."""
-    log, steps, endings = EventLog({Progress: on_progress}), count(1), []
+    log, steps = EventLog({Progress: on_progress}), count(1)
+    endings: list[Stop] = []
 
     first = replace(limits, deadline=limits.deadline + TREES.grace)
 

@@ -38,8 +38,8 @@ class TracedSteps:
     def network(self, layers: Sequence[Layer]) -> Network:
         if loose := self.truncated - set(self.categories):
             raise ValueError(
-                f"it rounds input {min(loose)} to INT32, INT64 or STRING, which is a step function. "
-                "Export the network with that input as an integer"
+                f"it rounds input {min(loose)} to INT32, INT64 or STRING, which is a step "
+                "function. Export the network with that input as an integer"
             )
         if not self.integer and not self.sources:
             return pruned(Network(self.n_inputs, tuple(layers)))
