@@ -5,62 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from omlt_dca.network import formulas
 from omlt_dca.network.activation import Activation, Curve, Hyperbola, Product, Rectifier, Wave
+from omlt_dca.network.formulas import GELU_CUBIC, GELU_SCALE
 
 INF = np.inf
-_GELU_SCALE, _GELU_CUBIC = (8 / np.pi) ** 0.5, 0.044715
-
-# Pyomo has no erf, so its formula is a / sqrt(a^2 + exp(-a^2) P(6 / (6 + a^2))), in which nothing
-# overflows. These are the coefficients of P, highest first, from a minimax fit.
-_ERF_POLYNOMIAL = (
-    19.134800481744,
-    -143.56970552733,
-    463.03292373541,
-    -831.21190085655,
-    894.27508682808,
-    -570.48752862493,
-    187.76560781676,
-    -4.9262074078434,
-    -22.338337632784,
-    9.1106593174946,
-)
-ERF_FORMULA_ERROR = 2e-9  # over the whole line; below float32's rounding and Ipopt's tolerances
-
-
-# The next three use abs so that exp never sees a positive number. Its kinks cancel, so the first
-# derivative at 0 is right whichever slope a solver gives abs there.
-def _sigmoid(a: Any, math: Any) -> Any:
-    return math.exp((a - abs(a)) / 2) / (1 + math.exp(-abs(a)))
-
-
-def _softplus(a: Any, math: Any) -> Any:
-    return (a + abs(a)) / 2 + math.log(1 + math.exp(-abs(a)))
-
-
-def _elu(a: Any, math: Any) -> Any:
-    return (a + abs(a)) / 2 + math.exp((a - abs(a)) / 2) - 1
-
-
-def _tanh(a: Any, math: Any) -> Any:
-    """Ipopt aborts where the derivative of its own tanh overflows, which saturation reaches."""
-    return 2 * _sigmoid(2 * a, math) - 1
-
-
-def _erf(a: Any, math: Any) -> Any:
-    polynomial: Any = _ERF_POLYNOMIAL[0]
-    for coefficient in _ERF_POLYNOMIAL[1:]:
-        polynomial = polynomial * 6 / (6 + a**2) + coefficient
-    return a / math.sqrt(a**2 + math.exp(-(a**2)) * polynomial)
 
 
 def _exact_erf(a: Any) -> Any:
     from scipy.special import erf  # slow to import, and ReLU networks never need it
 
     return erf(a)
-
-
-def _gelu_tanh(a: Any, math: Any) -> Any:
-    return a * _sigmoid(_GELU_SCALE * (a + _GELU_CUBIC * a**3), math)
 
 
 def _logistic(a: Any) -> Any:
@@ -84,9 +39,9 @@ def _normal_gate(a: Any) -> tuple[Any, Any, Any]:
 
 
 def _cubic_gate(a: Any) -> tuple[Any, Any, Any]:
-    g, first, second = _logistic_gate(_GELU_SCALE * a * (1 + _GELU_CUBIC * a * a))
-    rate = _GELU_SCALE * (1 + 3 * _GELU_CUBIC * a * a)
-    return g, first * rate, second * rate**2 + first * 6 * _GELU_SCALE * _GELU_CUBIC * a
+    g, first, second = _logistic_gate(GELU_SCALE * a * (1 + GELU_CUBIC * a * a))
+    rate = GELU_SCALE * (1 + 3 * GELU_CUBIC * a * a)
+    return g, first * rate, second * rate**2 + first * 6 * GELU_SCALE * GELU_CUBIC * a
 
 
 def _mish_gate(a: Any) -> tuple[Any, Any, Any]:
@@ -160,46 +115,50 @@ ACTIVATIONS: dict[str, Activation] = {
         _logistic,
         lambda a, h: h * (1 - h),
         lambda a, h: h * (1 - h) * (1 - 2 * h),
-        _sigmoid,
+        formulas.sigmoid,
         (0, 1),
     ),
     "tanh": _s_shaped(
-        np.tanh, lambda a, h: 1 - h * h, lambda a, h: -2 * h * (1 - h * h), _tanh, (-1, 1)
+        np.tanh, lambda a, h: 1 - h * h, lambda a, h: -2 * h * (1 - h * h), formulas.tanh, (-1, 1)
     ),
     "softplus": _rising(
         lambda a: np.logaddexp(a, 0),
         lambda a, h: _logistic(a),
         lambda a, h: _logistic_gate(a)[1],
-        _softplus,
+        formulas.softplus,
         (0, INF),
     ),
     "erf": _s_shaped(
         _exact_erf,
         lambda a, h: 2 / np.pi**0.5 * np.exp(-a * a),
         lambda a, h: -4 / np.pi**0.5 * a * np.exp(-a * a),
-        _erf,
+        formulas.erf,
         (-1, 1),
     ),
     "gelu": _gated(
         _normal_gate,
-        lambda a, math: a * (1 + _erf(a * 0.5**0.5, math)) / 2,
+        lambda a, math: a * (1 + formulas.erf(a * 0.5**0.5, math)) / 2,
         -0.7517915246935645,
         -(2**0.5),
         2**0.5,
     ),
     "gelu_tanh": _gated(
-        _cubic_gate, _gelu_tanh, -0.7524614220710163, -1.4185040087908283, 1.4185040087908283
+        _cubic_gate,
+        formulas.gelu_tanh,
+        -0.7524614220710163,
+        -1.4185040087908283,
+        1.4185040087908283,
     ),
     "silu": _gated(
         _logistic_gate,
-        lambda a, math: a * _sigmoid(a, math),
+        lambda a, math: a * formulas.sigmoid(a, math),
         -1.2784645427610738,
         -2.399357280515468,
         2.399357280515468,
     ),
     "mish": _gated(
         _mish_gate,
-        lambda a, math: a * _tanh(_softplus(a, math), math),
+        lambda a, math: a * formulas.tanh(formulas.softplus(a, math), math),
         -1.1924312145154952,
         -2.256376396360793,
         1.4905711794854288,
@@ -208,7 +167,7 @@ ACTIVATIONS: dict[str, Activation] = {
         lambda a: np.maximum(a, 0) + np.expm1(np.minimum(a, 0)),
         lambda a, h: np.minimum(h + 1, 1),
         lambda a, h: (h + 1) * (a < 0),
-        _elu,
+        formulas.elu,
         (-1, INF),
     ),
     "softsign": _s_shaped(

@@ -2,7 +2,8 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from omlt_dca.network.activations import ACTIVATIONS, ERF_FORMULA_ERROR
+from omlt_dca.network.activations import ACTIVATIONS
+from omlt_dca.network.formulas import ERF_FORMULA_ERROR
 
 SMOOTH = [name for name in ACTIVATIONS if name not in ("relu", "product")]
 POSITIVE_DOMAIN = ("log", "log1p", "sqrt", "reciprocal")

@@ -219,3 +219,16 @@ def test_generated_models_beat_every_feasible_sample(seed):
     assert violation <= 1e-7 and cost == pytest.approx(results.incumbent_objective, abs=1e-7)
     samples = [case.anchor, *np.random.default_rng(0).uniform(-1, 1, (300, len(case.anchor)))]
     assert cost <= min(value for value, missed in map(case.score, samples) if not missed)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_balance_of_huge_terms_holds_to_their_rounding(seed):
+    model = small(dense([2, 6, 1], seed))
+    model.flow = pyo.Var(range(3), bounds=(1e6, 1e8))
+    (a, b, c), y = model.flow.values(), model.nn.outputs[0]
+    model.balance = pyo.Constraint(expr=1.1 * a * b - c**2 * pyo.exp(y / 7) == 0.3)
+    model.supply = pyo.Constraint(expr=a + 1.7 * b <= 1.3e8)
+    model.cost.expr = -c
+    least = solve(small(dense([2, 6, 1], seed))).incumbent_objective
+    expected = (1.1 * 6.5e7**2 / 1.7 / np.exp(least / 7)) ** 0.5
+    assert -solve(model).incumbent_objective == pytest.approx(expected, rel=1e-7)

@@ -18,6 +18,8 @@ class NonlinearSettings:
 
     # Up to this many variables the SQP method is the quicker, and it ends exactly on its bounds.
     sqp_variables: int = 200
+    # Where it fails, the barrier method helps soon or not at all: by keeping off a domain's edge.
+    fallback_iterations: int = 50
     # For a program that only stands in for another.
     rough_tolerance: float = 1e-5
     rough_iterations: int = 25
@@ -57,7 +59,7 @@ def solve_nonlinear(
             return replace(found, status=Status.UNBOUNDED)
         if backend is subsolver and not reached:
             context.log.failure(backend.name)
-        if reached and (feasible or backend is subsolver):
+        if reached and (backend is subsolver or (feasible and _gains(program, found, guess))):
             guess = replace(found, multipliers=np.nan_to_num(found.multipliers))
     context.limits.check()
     context.log.failure("Uno")
@@ -75,8 +77,13 @@ def approach(program: NonlinearProgram, guess: Solution, context: Context) -> So
     return found if usable else guess
 
 
+def _gains(program: NonlinearProgram, feasible: Solution, other: Solution) -> bool:
+    missed = program.violation(other.x) > tolerances.FEASIBLE
+    return missed or program.value(feasible.x) <= program.value(other.x)
+
+
 def _methods(program: NonlinearProgram, guess: Solution) -> list[Uno]:
     if (program.lower < program.upper).sum() <= NONLINEAR.sqp_variables:
-        return [SQP, BARRIER]
+        return [SQP, BARRIER.with_options(max_iterations=NONLINEAR.fallback_iterations)]
     near = guess.multipliers.any() or program.violation(guess.x) <= NONLINEAR.rough_tolerance
     return [WARM_BARRIER, BARRIER] if near else [BARRIER, WARM_BARRIER]

@@ -60,12 +60,21 @@ class Verifier:
         model, sizes, continuous = self.original, abs(columns), self._continuous
         constants = self._magnitudes @ (sizes * ~continuous) + abs(model.rows.offset)
         left = violations - tolerances.ROW_CONSTANTS * constants
-        left -= tolerances.ROW_SHARE * (self._magnitudes @ (sizes * continuous))
+        left -= tolerances.ROW_SHARE * (self._magnitudes @ self._terms(columns))
         allowed = tolerances.FEASIBLE * self.problem.units.rows[: len(violations)]
         if (left > allowed).any():
             inner = model.column_sizes(columns[: model.n_variables]) * continuous
             allowed = allowed + tolerances.ROW_ROUNDING * (self._magnitudes @ inner)
         return bool((left <= np.minimum(allowed, tolerances.ROW_ABSOLUTE)).all())
+
+    def _terms(self, columns: Array) -> Array:
+        """The size of each continuous column. One that sums a row's nonlinear terms has theirs."""
+        model, sizes = self.original, abs(columns) * self._continuous
+        for placement, layers in zip(model.placements, model.layer_columns, strict=True):
+            if placement.formulas:
+                terms = placement.network.layers[-1].terms
+                sizes[layers[-1]] = sum(abs(m) @ abs(columns[layers[s - 1]]) for s, m in terms)
+        return sizes
 
     def _duals(self, candidate: Candidate, signals: Array) -> tuple[Array, Array]:
         """The multipliers and the reduced costs of the rows and the variables as written."""
