@@ -8,7 +8,9 @@ from scipy import sparse
 from omlt_dca.datacenter.polytope import Polytope, each_hour
 from omlt_dca.datacenter.records.conditions import Conditions
 from omlt_dca.datacenter.scheduling.settings import EXTRAPOLATION
+from omlt_dca.datacenter.sites import onto_totals
 from omlt_dca.datacenter.surrogate.base import Surrogate
+from omlt_dca.datacenter.surrogate.charges.surrogate import ChargeSurrogate
 from omlt_dca.datacenter.surrogate.prices.surrogate import PriceSurrogate
 
 
@@ -140,3 +142,20 @@ def _near_samples(
         "No allocation within these limits is near the history, so the plan is the baseline. "
         "Change the request, train on a wider history, or allow market calls."
     ]
+
+
+def away_from_spikes(
+    surrogate: Surrogate, limits: Polytope, plan: np.ndarray, conditions: Conditions
+) -> np.ndarray:
+    """Draw each hour of `plan` towards calm samples, the further the more like hours spiked."""
+    if not isinstance(surrogate, ChargeSurrogate) or surrogate.spikes is None:
+        return plan
+    levels = np.column_stack([plan.sum(axis=1), conditions.matrix(surrogate.context)])
+    retreats = np.interp(surrogate.spikes.shares(levels), EXTRAPOLATION.spike_shares, [0, 1])
+    if not retreats.any():
+        return plan
+    safer, box = plan.copy(), Support.everywhere(limits, plan)
+    for hour in np.flatnonzero(retreats):
+        safer[hour] += retreats[hour] * (surrogate.spikes.calm_loads(levels[hour]) - plan[hour])
+    nearest = limits.nearest(onto_totals(safer, levels[:, 0], box.lower, box.upper).ravel())
+    return plan if nearest is None else nearest.reshape(plan.shape)

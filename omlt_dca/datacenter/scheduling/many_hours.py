@@ -7,7 +7,7 @@ import numpy as np
 from omlt_dca._support import progress
 from omlt_dca.datacenter.market.clearing import InfeasibleLoadError, PriceFunction
 from omlt_dca.datacenter.scheduling.day import Day
-from omlt_dca.datacenter.scheduling.evidence import Support, find_support
+from omlt_dca.datacenter.scheduling.evidence import Support, away_from_spikes, find_support
 from omlt_dca.datacenter.scheduling.model import ChargeModel
 from omlt_dca.datacenter.scheduling.one_hour import (
     MARKET_CALLS,
@@ -70,6 +70,10 @@ def schedule_day(
             surrogate, limits, day.baseline, conditions, totals_move=day.may_wait
         )
     plan, interrupted = plan_hours(surrogate, support, day, seed, time_limit)
+    if not asking:
+        plan = away_from_spikes(surrogate, support.limits, plan, conditions)
+    if surrogate.risk(plan, day.baseline, conditions).sum() >= 0:
+        plan = day.baseline
     predicted = DaySchedule(
         _priced(surrogate, day, plan),
         _priced(surrogate, day, day.baseline),

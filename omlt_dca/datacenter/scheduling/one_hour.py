@@ -9,7 +9,7 @@ import numpy as np
 from omlt_dca.datacenter.market.clearing import InfeasibleLoadError, PriceFunction
 from omlt_dca.datacenter.scheduling.correction import MarketSearch
 from omlt_dca.datacenter.scheduling.demand import Demand, fitted
-from omlt_dca.datacenter.scheduling.evidence import find_support
+from omlt_dca.datacenter.scheduling.evidence import away_from_spikes, find_support
 from omlt_dca.datacenter.scheduling.model import ChargeModel
 from omlt_dca.datacenter.scheduling.outcome import Schedule, priced, saving_margin
 from omlt_dca.datacenter.scheduling.queries import MarketQueries, Quote
@@ -59,7 +59,10 @@ def schedule(
     if market is None or not market_calls:
         support = find_support(surrogate, limits, demand.baseline[None], hour)
         model = ChargeModel(surrogate, support.limits, hour, baseline=demand.baseline[None])
-        minima = model.minima(model.solve(**options))
+        minima = [
+            away_from_spikes(surrogate, support.limits, loads[None], hour)[0]
+            for loads in model.minima(model.solve(**options))[:1]
+        ]
         result = _predicted(surrogate, demand, minima, model.interrupted)
         return replace(result, warnings=support.warnings)
     # A market can refute a hope, so the ensemble's best case is worth trying beside its worst.

@@ -15,7 +15,7 @@ from omlt_dca._support import whole_file
 from omlt_dca.datacenter.polytope import Polytope
 from omlt_dca.datacenter.records.conditions import BACKGROUND, Conditions
 
-SURROGATE_FORMAT = 2  # format 1 has only surrogates of the charge, with no samples
+SURROGATE_FORMAT = 2  # format 1 has only surrogates of the charge, with no record of spikes
 METADATA = "omlt_dca.surrogate"
 
 

@@ -10,6 +10,7 @@ from omlt_dca.datacenter.polytope import Polytope
 from omlt_dca.datacenter.records.conditions import BACKGROUND, Conditions
 from omlt_dca.datacenter.surrogate.base import Prediction, Surrogate
 from omlt_dca.datacenter.surrogate.charges.export import INPUT, OUTPUTS
+from omlt_dca.datacenter.surrogate.charges.spikes import Spikes
 
 
 class ChargeSurrogate(Surrogate):
@@ -21,10 +22,12 @@ class ChargeSurrogate(Surrogate):
         sites: tuple[str, ...],
         domain: Polytope,
         record: dict[str, Any],
+        spikes: Spikes | None = None,
     ) -> None:
         import onnxruntime
 
         self.model, self.sites, self.domain, self.record = model, sites, domain, record
+        self.spikes = spikes
         self.context = (BACKGROUND,) * (len(domain.lower) > len(sites))
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1  # the matrices are too small to share
@@ -35,7 +38,9 @@ class ChargeSurrogate(Surrogate):
     def from_file(cls, model: onnx.ModelProto, about: dict[str, Any]) -> "ChargeSurrogate":
         arrays: dict[str, Any] = {name: np.array(each) for name, each in about["domain"].items()}
         domain = Polytope(**arrays | {"rows": sparse.csr_array(arrays["rows"])})
-        return cls(model, tuple(about["sites"]), domain, about["record"])
+        stored = about.get("spikes")
+        spikes = Spikes(**{name: np.array(stored[name]) for name in stored}) if stored else None
+        return cls(model, tuple(about["sites"]), domain, about["record"], spikes)
 
     def evaluate(self, loads: np.ndarray, conditions: Conditions) -> Prediction:
         self._check_sites(loads)
@@ -51,4 +56,4 @@ class ChargeSurrogate(Surrogate):
 
     def _stored(self) -> dict[str, Any]:
         domain = vars(self.domain) | {"rows": self.domain.rows.toarray()}
-        return {"predicts": "charge", "domain": domain}
+        return {"predicts": "charge", "domain": domain, "spikes": self.spikes and vars(self.spikes)}

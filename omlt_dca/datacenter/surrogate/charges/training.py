@@ -7,6 +7,7 @@ from omlt_dca.datacenter.records.history import History
 from omlt_dca.datacenter.surrogate.charges.domain import history_domain
 from omlt_dca.datacenter.surrogate.charges.export import to_onnx
 from omlt_dca.datacenter.surrogate.charges.fitting import Layers, fit_ensemble
+from omlt_dca.datacenter.surrogate.charges.spikes import Spikes
 from omlt_dca.datacenter.surrogate.charges.surrogate import ChargeSurrogate
 from omlt_dca.datacenter.surrogate.charges.target import log_target, plain_target
 from omlt_dca.datacenter.surrogate.recipe import COVERED, Recipe
@@ -22,7 +23,7 @@ def train_charges(history: History, held: np.ndarray, recipe: Recipe) -> ChargeS
     estimate = np.mean([_forward(layers, scaled[held]) for layers in ensemble], axis=0)
     error = float(np.quantile(abs(estimate - scores[held]), COVERED))
     model = to_onnx(ensemble, centre, scale, target, error)
-    return ChargeSurrogate(model, history.sites, domain, {})
+    return ChargeSurrogate(model, history.sites, domain, {}, Spikes.of(history))
 
 
 def _scaling(domain: Polytope, sites: int, fit: str) -> tuple[np.ndarray, np.ndarray]:
