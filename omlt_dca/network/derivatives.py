@@ -31,11 +31,6 @@ def linearise(
     network: Network, pattern: Array, relaxed: Array, *, dense: bool
 ) -> tuple[Affine, Affine]:
     """The neurons' inputs a, and the network's outputs, as functions of (inputs, s[relaxed])."""
-    if network.convolutional:
-        raise ValueError(
-            "The convolutional network is too large for DCA's sub-problems. "
-            "Leave out method and subsolver, and gradient descent will solve it."
-        )
     slopes = (_DenseSlopes if dense else _SparseSlopes)(network.n_inputs, len(relaxed))
     offsets = [np.zeros(network.n_inputs)]
     neuron_slopes, neuron_offsets = [], [np.zeros(0)]

@@ -127,7 +127,9 @@ class _Group:
 
     def bound(self, rng: np.random.Generator | None) -> None:
         """Bound the open cases in batches. With `rng`, search those that are left for a point."""
-        step, bounds, starts = batch_size(self.network), {}, {}
+        step = batch_size(self.network)
+        bounds: dict[PropertyCase, float] = {}
+        starts: dict[PropertyCase, Array] = {}
         for batch in [self.open[first : first + step] for first in range(0, len(self.open), step)]:
             sizes, target = RELAXATION.root if self.wide else None, self.target
             found = maximise(self.problem(batch), sizes, None, target.cutoff, check=target.check)
@@ -137,8 +139,9 @@ class _Group:
             if bounds[case] >= self.target.cutoff:
                 self.close(case)
         self.open.sort(key=bounds.__getitem__)
-        for case in self.open if rng else ():
-            self._search(case, starts[case], rng)
+        if rng is not None:
+            for case in self.open:
+                self._search(case, starts[case], rng)
 
     def search_roughly(self, rng: np.random.Generator) -> None:
         """One start for each of the cases that come closest to holding at the box's centre."""

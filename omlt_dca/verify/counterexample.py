@@ -52,7 +52,7 @@ class Witness:
                 continue
             with np.errstate(over="ignore"):
                 rounded: Array = value.astype(kind)
-            inwards = np.where(rounded < low, np.inf, -np.inf).astype(kind)
+            inwards: Array = np.where(rounded < low, np.inf, -np.inf).astype(kind)
             outside = (rounded < low) | (rounded > high)
             exact = np.where(outside, np.nextafter(rounded, inwards), rounded).astype(float)
             result[own] = np.where((low <= exact) & (exact <= high), exact, value)

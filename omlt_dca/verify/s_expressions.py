@@ -51,7 +51,8 @@ def statements(text: str) -> Iterator[Group]:
 
 def _tokens(text: str) -> Iterator[tuple[int, str]]:
     """Each token with its line. A list in square brackets, such as ``[0, 2]``, is one token."""
-    opened, parts = 0, []  # the line of an open "[", and what has followed it
+    opened = 0  # the line of an open "[" ...
+    parts: list[str] = []  # ... and what has followed it
     for line, content in enumerate(text.split("\n"), 1):
         for token in _TOKEN.findall(content):
             if token[0] == ";":

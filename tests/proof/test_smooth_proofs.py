@@ -112,3 +112,5 @@ def test_a_network_too_large_for_regions_gets_a_point_that_meets_its_rows(monkey
     assert x.sum() == pytest.approx(centre.sum(), abs=1e-7)
     gains = [middle.sum() - each.incumbent_objective for each in (results, certified)]
     assert gains[0] > 0.95 * gains[1]
+    with pytest.raises(ValueError, match="too large"):
+        solve(box_model(load_onnx(graph, lower=0, upper=1)), method="paper")

@@ -61,6 +61,11 @@ class PaperRule:
 def solve_as_published(
     problem: Problem, options: Options, start: Array, context: Context, pool: IncumbentPool
 ) -> None:
+    if problem.network.convolutional:
+        raise ValueError(
+            "The convolutional network is too large for the paper's sub-problems. "
+            'Leave out method="paper".'
+        )
     rho, given = options.rho, np.isfinite(start)
     if rho is None or not given.all():
         with context.log.phase("penalty"):

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from omlt_dca.engine.proof.settings import TREE
+from omlt_dca.engine.proof.settings import QUEUE
 from omlt_dca.network.graph import Array
 
 
@@ -33,7 +33,7 @@ class NodeBatch:
     def blocks(self) -> list[Self]:
         """In blocks of like bounds, for the queue."""
         order = self.bounds.argsort(kind="stable")
-        return [self.take(order[k : k + TREE.block]) for k in range(0, self.count, TREE.block)]
+        return [self.take(order[k : k + QUEUE.block]) for k in range(0, self.count, QUEUE.block)]
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:

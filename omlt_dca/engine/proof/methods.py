@@ -32,7 +32,7 @@ from omlt_dca.network.relaxation.reduction import (
 )
 from omlt_dca.network.relaxation.settings import RELAXATION
 
-UNBOUNDED_INPUTS = "some network inputs have no bounds. Give them finite ones"
+_UNBOUNDED_INPUTS = "some network inputs have no bounds. Give them finite ones"
 _UNBOUNDED_VARIABLES = "some variables of a nonlinear model have no bounds. Give them finite ones"
 _UNBOUNDED_FUNCTION = (
     "a nonlinear function has no finite bound on the variables' box: it has a pole there, or "
@@ -100,15 +100,16 @@ class Prover:
         box = self.problem.box
         if not np.isfinite(box).all():
             box = (closed_by_programs if self.has_programs else closed_by_intervals)(goal, box)
-        unbounded = ~np.isfinite(box).all(axis=0)
+        unbounded = ~np.isfinite(box[1] - box[0])
         if any(unbounded[p.inputs].any() and not p.formulas for p in self.problem.model.placements):
-            self.obstacle = UNBOUNDED_INPUTS
+            self.obstacle = _UNBOUNDED_INPUTS
         elif unbounded.any() and not self.has_programs:
             self.obstacle = _UNBOUNDED_VARIABLES
         return box
 
     def _can_split(self, box: Box) -> bool:
-        return len(self.problem.model.row_lower) <= STAGES.most_rows and np.isfinite(box).all()
+        few_rows = len(self.problem.model.row_lower) <= STAGES.most_rows
+        return few_rows and bool(np.isfinite(box).all())
 
     def _has_few_variables(self, box: Box) -> bool:
         widths, integer = box[1] - box[0], self.problem.model.integer

@@ -52,7 +52,7 @@ class StageSettings:
 
 
 @dataclass(frozen=True)
-class TreeSettings:
+class QueueSettings:
     memory: int = 2**29  # bytes, for the open nodes
     # Nodes are queued in blocks of like bounds, so that Python does no work for each one.
     block: int = 32
@@ -132,5 +132,5 @@ class ProgramSettings:
     dense_entries: int = 2**15
 
 
-STAGES, TREE, BOXES = StageSettings(), TreeSettings(), BoxSettings()
+STAGES, QUEUE, BOXES = StageSettings(), QueueSettings(), BoxSettings()
 NEURONS, PROGRAMS = NeuronSettings(), ProgramSettings()

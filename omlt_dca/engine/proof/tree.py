@@ -14,7 +14,7 @@ from typing import Generic, Protocol, TypeVar
 OnBound = Callable[[float], None]
 
 
-class Target(Protocol):
+class ProofTarget(Protocol):
     """What a tree is to show: that no point lies below `cutoff`, unless it is `met` before."""
 
     @property
@@ -27,7 +27,7 @@ class Target(Protocol):
         """Raises once the time is up."""
 
 
-class Node(Protocol):
+class OpenNode(Protocol):
     @property
     def bound(self) -> float:
         """The lowest among its sub-problems."""
@@ -36,7 +36,7 @@ class Node(Protocol):
     def count(self) -> int: ...
 
 
-N = TypeVar("N", bound=Node)
+N = TypeVar("N", bound=OpenNode)
 Evaluation = TypeVar("Evaluation")
 Content = TypeVar("Content")
 
@@ -71,7 +71,7 @@ class Tree(Generic[N, Evaluation]):
 
     def __init__(
         self,
-        target: Target,
+        target: ProofTarget,
         root: N,
         bounder: Bounder[N, Evaluation],
         rule: Callable[[Evaluation], Branches[N]],

@@ -7,7 +7,7 @@ import numpy as np
 
 from omlt_dca.network.graph import Array
 from omlt_dca.network.relaxation.dual import DualPoint, DualProblem, Lagrangian, Splits
-from omlt_dca.network.relaxation.envelopes import Lines
+from omlt_dca.network.relaxation.envelopes import Line
 from omlt_dca.network.relaxation.reduced import Forms, ReducedLayer, ReducedNetwork
 from omlt_dca.network.relaxation.settings import RELAXATION, StepSizes
 
@@ -24,7 +24,7 @@ class DualSolution:
     bounds: Array
     point: DualPoint
     weights: Array  # of the variables, in the Lagrangian
-    lines: list[Lines]  # of each layer
+    lines: list[Line]  # of each layer
     minimiser: Array  # t, averaged over the steps: nearly the relaxation's own solution
 
 

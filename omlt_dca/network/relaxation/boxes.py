@@ -12,7 +12,7 @@ import numpy as np
 from omlt_dca.network.bounds import ROUNDING, interval_bounds
 from omlt_dca.network.graph import Array, Layer, Network
 from omlt_dca.network.matrices import to_dense
-from omlt_dca.network.relaxation.envelopes import Lines
+from omlt_dca.network.relaxation.envelopes import Line
 from omlt_dca.network.relaxation.settings import RELAXATION
 from omlt_dca.network.relaxation.tangents import envelope_of
 
@@ -50,7 +50,7 @@ class BoxRelaxation:
         self.gaps = np.zeros_like(low)  # between each neuron's two lines
         # How much of each neuron's range comes from each input: boxes, neurons, (pairs, n).
         self.sensitivities: list[tuple[Array, Array, Array]] = []
-        self._lines: dict[int, tuple[Lines, Lines]] = {}
+        self._lines: dict[int, tuple[Line, Line]] = {}
         self._sizes = [(abs(self.centre) + self.radius).max(axis=0)]
         self._errors = [ROUNDING * self._sizes[0]]
 

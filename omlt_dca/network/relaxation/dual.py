@@ -17,7 +17,7 @@ import numpy as np
 
 from omlt_dca.network.bounds import ROUNDING
 from omlt_dca.network.graph import Array
-from omlt_dca.network.relaxation.envelopes import Lines
+from omlt_dca.network.relaxation.envelopes import Line
 from omlt_dca.network.relaxation.reduced import Forms, ReducedLayer, ReducedNetwork
 
 
@@ -116,7 +116,7 @@ class Lagrangian:
             self.level = objective.bias - objective.error
         self.squares = slice(len(self.rows) - problem.n_squares, None)
         self._split = problem.splits.neuron * problem.batch + np.arange(problem.batch)  # flat
-        self.lines: list[Lines] = []
+        self.lines: list[Line] = []
 
     def start(self) -> DualPoint:
         problem, batch = self.problem, self.problem.batch
@@ -133,8 +133,8 @@ class Lagrangian:
         """The lower bound of each problem."""
         alpha, beta, mu = (part.astype(self.dtype, copy=False) for part in point)
         network, splits = self.problem.network, self.problem.splits
-        self.weights = weights = np.empty((self.width, self.problem.batch), self.dtype)
-        weights[:] = self.slopes
+        weights: Array = np.empty((self.width, self.problem.batch), self.dtype)
+        weights[:], self.weights = self.slopes, weights
         level = self.level + self._add(self.rows, mu) - np.square(mu[self.squares]).sum(axis=0) / 2
         if beta.size:
             direct = np.zeros_like(alpha)
@@ -143,9 +143,8 @@ class Lagrangian:
                 axis=0
             )
         self.lines = []
-        for layer, forms, table in zip(
-            *map(reversed, (self.layers, self.forms, self.tables)), strict=True
-        ):
+        steps = list(zip(self.layers, self.forms, self.tables, strict=True))
+        for layer, forms, table in reversed(steps):
             weight, own = weights[layer.place], network.neurons(layer)
             lines = layer.envelope.lines(table, (weight < 0).astype(self.dtype), alpha[own])
             self.lines.insert(0, lines)

@@ -13,7 +13,7 @@ from omlt_dca.network.activation import Activation
 from omlt_dca.network.graph import Array
 
 
-class Lines(NamedTuple):
+class Line(NamedTuple):
     """h is compared with ``slope * a + offset``."""
 
     slope: Array
@@ -33,11 +33,11 @@ class Envelope:
         """A good parameter, before anything is known of what the bound is for."""
         return np.full_like(table[0], 0.5)
 
-    def lines(self, table: Array, above: Array | float, p: Array) -> Lines:
+    def lines(self, table: Array, above: Array | float, p: Array) -> Line:
         """The upper line where `above` is 1, and the lower one where it is 0."""
-        return Lines(0 * p, table[0] * (1 - above) + table[1] * above)
+        return Line(0 * p, table[0] * (1 - above) + table[1] * above)
 
-    def both_lines(self, low: Array, high: Array) -> tuple[Lines, Lines]:
+    def both_lines(self, low: Array, high: Array) -> tuple[Line, Line]:
         """The lower and the upper line at the starting parameter."""
         table = self.fit(low, high)
         return self.lines(table, 0.0, self.start(table)), self.lines(table, 1.0, self.start(table))
@@ -57,8 +57,8 @@ class Envelope:
 
 
 class IdentityEnvelope(Envelope):
-    def lines(self, table: Array, above: Array | float, p: Array) -> Lines:
-        return Lines(np.ones_like(p), np.zeros_like(p))
+    def lines(self, table: Array, above: Array | float, p: Array) -> Line:
+        return Line(np.ones_like(p), np.zeros_like(p))
 
     def split_point(self, low: Array, high: Array) -> Array:
         return low
@@ -77,18 +77,18 @@ class ReluEnvelope(Envelope):
     def start(self, table: Array) -> Array:
         return np.rint(table[2])  # the line that leaves the smaller area, as in CROWN
 
-    def lines(self, table: Array, above: Array | float, p: Array) -> Lines:
+    def lines(self, table: Array, above: Array | float, p: Array) -> Line:
         unstable, active, chord, offset = table
         lower = p * unstable
         lower += active
         slope = chord - lower
         slope *= above
         slope += lower
-        return Lines(slope, above * offset)
+        return Line(slope, above * offset)
 
-    def both_lines(self, low: Array, high: Array) -> tuple[Lines, Lines]:
+    def both_lines(self, low: Array, high: Array) -> tuple[Line, Line]:
         chord = _chord(low, high)
-        return Lines(np.rint(chord.slope), np.zeros_like(low)), chord
+        return Line(np.rint(chord.slope), np.zeros_like(low)), chord
 
     def ascent(self, table: Array, weight: Array, a: Array, p: Array) -> Array:
         return np.maximum(weight, 0) * a
@@ -97,7 +97,7 @@ class ReluEnvelope(Envelope):
         return np.zeros_like(low)
 
 
-def _chord(low: Array, high: Array) -> Lines:
+def _chord(low: Array, high: Array) -> Line:
     on, off = np.maximum(high, 0), np.maximum(-low, 0)
     slope = on / np.maximum(on + off, np.finfo(on.dtype).tiny)
-    return Lines(slope, slope * off)
+    return Line(slope, slope * off)

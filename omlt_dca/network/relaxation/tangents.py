@@ -10,13 +10,14 @@ slope m and the offset min f(a) - m a.
 from collections.abc import Callable
 from functools import cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from omlt_dca.network.activation import Activation, Curve, Wave
 from omlt_dca.network.activations import ACTIVATIONS
 from omlt_dca.network.graph import Array
-from omlt_dca.network.relaxation.envelopes import Envelope, IdentityEnvelope, Lines, ReluEnvelope
+from omlt_dca.network.relaxation.envelopes import Envelope, IdentityEnvelope, Line, ReluEnvelope
 
 # Any number of bisections gives valid lines. These place a point to 0.03% of its interval.
 BISECTIONS = 12
@@ -47,7 +48,7 @@ class TangentEnvelope(Envelope):
             sides = [row for sign in (1, -1) for row in self._side(sign, low, high)]
         return np.array([low, high - low, *sides])
 
-    def lines(self, table: Array, above: Array | float, p: Array) -> Lines:
+    def lines(self, table: Array, above: Array | float, p: Array) -> Line:
         below = 1 - above
         first, last, touches, slope, offset = (
             table[2 + k] * below + table[7 + k] * above for k in range(5)
@@ -55,7 +56,7 @@ class TangentEnvelope(Envelope):
         t = np.minimum(np.maximum(table[0] + table[1] * p, first), last)
         h = self.function.value(t)
         tangent = self.function.slope(t, h)
-        return Lines(slope + touches * tangent, offset + touches * (h - tangent * t))
+        return Line(slope + touches * tangent, offset + touches * (h - tangent * t))
 
     def ascent(self, table: Array, weight: Array, a: Array, p: Array) -> Array:
         # The derivative is weight f''(t) (a - t), and the line's side makes weight f''(t) >= 0.
@@ -112,11 +113,12 @@ class TangentEnvelope(Envelope):
 
     def _convex_pieces(self, sign: int, low: Array, high: Array) -> list[tuple[Array, Array]]:
         """The parts of [low, high] on which sign * f is convex. An empty one has start >= end."""
-        function, pieces = self.function, []
+        function = self.function
+        pieces: list[tuple[Any, Any]] = []
         if isinstance(function, Wave):
             phase = function.turning_points[0] + sign * np.pi / 2
-            start = phase + 2 * np.pi * np.floor((low - phase) / (2 * np.pi))
-            pieces = [(start + k * np.pi, start + (k + 1) * np.pi) for k in (0, 2)]
+            first = phase + 2 * np.pi * np.floor((low - phase) / (2 * np.pi))
+            pieces = [(first + k * np.pi, first + (k + 1) * np.pi) for k in (0, 2)]
         else:
             for start, end in self._pieces():
                 a = np.array(_inside(start, end), float)

@@ -9,7 +9,7 @@ from omlt_dca.engine.problem.boxes import integral_bounds
 from omlt_dca.engine.proof.batches import NodeBatch
 from omlt_dca.engine.proof.boxes.planes import PlaneBounds
 from omlt_dca.engine.proof.goal import Box, Goal
-from omlt_dca.engine.proof.settings import BOXES, TREE
+from omlt_dca.engine.proof.settings import BOXES, QUEUE
 from omlt_dca.engine.proof.tree import Bounder, OnBound
 from omlt_dca.network.graph import Array
 from omlt_dca.network.relaxation.boxes import BoxRelaxation, neuron_intervals
@@ -39,14 +39,15 @@ class BoxBounder(Bounder[Boxes, ScoredBoxes]):
         self.width = max(len(self.low), BOXES.least_width)
         self.root = Boxes(
             np.array([-np.inf]),
-            *(end[None] for end in box),
+            lower=box[0][None],
+            upper=box[1][None],
             signs=_packed(self.low[None], self.high[None]),
             cut=np.zeros((1, len(box[0]) + 1)),
             unstable=np.array([len(self.low) + 1]),
             stalls=np.zeros(1, dtype=int),
         )
         self.batch = max(BOXES.batch_entries // self.width, 1)
-        self.most_open = TREE.memory // (2 * self.root.row_bytes)
+        self.most_open = QUEUE.memory // (2 * self.root.row_bytes)
         self.persists = self.network.piecewise_linear  # an exact solve takes over what is left
         self._next_descent = BOXES.first_descent
 

@@ -28,7 +28,7 @@ class Bisection:
         if bounder.network.piecewise_linear:
             leaves = (boxes.stalls > self._most_stalls) | ~widths.any(axis=1)
         else:
-            leaves = (widths <= BOXES.narrowest).all(axis=1)
+            leaves = widths.max(axis=1, initial=0) <= BOXES.narrowest
         solved = [self._solved(boxes.take(slice(k, k + 1))) for k in np.flatnonzero(leaves)]
         scores = np.where(scores.any(axis=1, keepdims=True), scores, widths)
         integer = self.goal.problem.model.integer

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from omlt_dca.engine.proof.batches import NodeBatch
-from omlt_dca.engine.proof.settings import NEURONS, TREE
-from omlt_dca.engine.proof.tree import Bounder, OnBound, Target
+from omlt_dca.engine.proof.settings import NEURONS, QUEUE
+from omlt_dca.engine.proof.tree import Bounder, OnBound, ProofTarget
 from omlt_dca.network.graph import Array
 from omlt_dca.network.relaxation.ascent import DualSolution, batch_size, maximise
 from omlt_dca.network.relaxation.dual import DualPoint, DualProblem, Splits
@@ -64,7 +64,11 @@ class NeuronBounder(Bounder[SplitNodes, list[BoundedSplits]]):
     """`problem` has no splits. `on_points` gets the t at which the lowest bounds are attained."""
 
     def __init__(
-        self, target: Target, problem: DualProblem, on_points: Callable[[Array], None], spread: Map
+        self,
+        target: ProofTarget,
+        problem: DualProblem,
+        on_points: Callable[[Array], None],
+        spread: Map,
     ) -> None:
         self.target, self.problem, self.on_points, self.spread = target, problem, on_points, spread
         self.width = batch_size(problem.network)
@@ -73,7 +77,7 @@ class NeuronBounder(Bounder[SplitNodes, list[BoundedSplits]]):
     def __call__(self, nodes: list[SplitNodes], on_bound: OnBound) -> list[BoundedSplits]:
         joined, cutoff = SplitNodes.joined(nodes), self.target.cutoff
         self.work += joined.count
-        self.most_open = TREE.memory // joined.row_bytes
+        self.most_open = QUEUE.memory // joined.row_bytes
         shares = np.array_split(np.arange(joined.count), max(round(joined.count / self.width), 1))
         batches = list(self.spread(lambda share: self._bound(joined.take(share), cutoff), shares))
         first = batches[0]

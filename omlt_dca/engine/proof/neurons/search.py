@@ -10,7 +10,7 @@ from omlt_dca.engine.proof.neurons.bounder import Map, NeuronBounder, SplitNodes
 from omlt_dca.engine.proof.neurons.branching import LookAhead
 from omlt_dca.engine.proof.neurons.descent import descend
 from omlt_dca.engine.proof.settings import NEURONS, STAGES
-from omlt_dca.engine.proof.tree import OnBound, Target, Tree
+from omlt_dca.engine.proof.tree import OnBound, ProofTarget, Tree
 from omlt_dca.network.graph import Array
 from omlt_dca.network.relaxation.dual import DualProblem
 from omlt_dca.network.relaxation.reduced import ReducedNetwork
@@ -19,7 +19,7 @@ OnPoint = Callable[[Array, float], None]  # the original's inputs, and their mer
 
 
 def neuron_tree(
-    target: Target,
+    target: ProofTarget,
     problem: DualProblem,
     on_point: OnPoint,
     spread: Map = map,

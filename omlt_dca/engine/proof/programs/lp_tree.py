@@ -13,7 +13,7 @@ from omlt_dca.engine.backends.tangents import Epigraph
 from omlt_dca.engine.proof.goal import Goal
 from omlt_dca.engine.proof.programs.duality import BoundingLp, LpBound
 from omlt_dca.engine.proof.programs.relaxation import Relaxation
-from omlt_dca.engine.proof.settings import PROGRAMS, TREE
+from omlt_dca.engine.proof.settings import PROGRAMS, QUEUE
 from omlt_dca.engine.proof.tree import Bounder, Branches, OnBound, SingleNode
 from omlt_dca.network.graph import Array
 
@@ -31,7 +31,7 @@ LpNode = SingleNode[Signs]
 class LpBounder(Bounder[LpNode, tuple[Signs, LpBound]]):
     """For continuous variables. `work` counts the LPs."""
 
-    dive, most_open, persists = PROGRAMS.dive, TREE.memory // PROGRAMS.node_bytes, False
+    dive, most_open, persists = PROGRAMS.dive, QUEUE.memory // PROGRAMS.node_bytes, False
 
     def __init__(self, goal: Goal, relaxation: Relaxation) -> None:
         self.goal, self.relaxation = goal, relaxation
