@@ -1,5 +1,6 @@
 """The activations, by name. To add one, give its value, two derivatives and a formula here."""
 
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
@@ -74,6 +75,16 @@ _rising = partial(Curve, increasing=True, inflections=())  # convex or concave t
 _s_shaped = partial(_rising, inflections=(0,))
 
 
+@dataclass(frozen=True, eq=False)
+class _FractionalPower(Curve):
+    """It has no name in `ACTIVATIONS`, so a layer holds it, and it must survive pickling."""
+
+    exponent: float = 0.5
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return power, (self.exponent,)
+
+
 @cache
 def power(p: float) -> Curve:
     """a^p. Unless p is whole, a must not be negative."""
@@ -84,8 +95,9 @@ def power(p: float) -> Curve:
         lambda a, math: a**p,
     )
     if p % 1:
-        return Curve(
-            *parts, (0, INF) if p > 0 else (INF, 0), (0, INF), increasing=p > 0, inflections=()
+        ends = (0, INF) if p > 0 else (INF, 0)
+        return _FractionalPower(
+            *parts, ends, (0, INF), increasing=p > 0, inflections=(), exponent=p
         )
     if p < 0:
         return Hyperbola(*parts, inflections=(0,))

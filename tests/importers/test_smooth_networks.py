@@ -1,5 +1,7 @@
 """Networks that mix smooth operators with ReLUs."""
 
+import pickle
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -52,3 +54,10 @@ def test_softmax_before_opset_13_spans_the_trailing_axes():
     g = Graph(opset=11)
     model = g.model(g.Softmax(g.input([2, 2, 3])))
     assert_matches(model, load_onnx(model))
+
+
+def test_a_fractional_power_is_defined_at_zero_and_survives_pickling():
+    g = Graph()
+    model = g.model(g.MatMul(g.Pow(g.input([1, 2]), 1.5), np.array([[1.0], [2.0]])))
+    loaded = pickle.loads(pickle.dumps(load_onnx(model, lower=0, upper=4)))
+    assert loaded.network.forward(np.array([0.0, 4.0])) == [16]

@@ -8,6 +8,7 @@ from omlt_dca.importers.tracing import linear, piecewise
 from omlt_dca.importers.tracing.layout import groups, padded, parts, placed
 from omlt_dca.importers.tracing.masks import is_masked
 from omlt_dca.importers.tracing.tensor import Tensor, Value, finite
+from omlt_dca.network import activations
 
 SELU_ALPHA, SELU_GAMMA = 1.6732632423543772, 1.0507009873554805
 
@@ -128,6 +129,6 @@ def _power(x: Tensor, exponent: float) -> Tensor:
     if exponent == 0.5:
         return x.activate("sqrt")
     if exponent % 1:
-        return (x.activate("log") * exponent).activate("exp")
+        return x.activate(activations.power(float(exponent)))
     half = _power(x, exponent // 2)
     return half * half * x if exponent % 2 else half * half
