@@ -10,7 +10,7 @@ import numpy as np
 from omlt_dca.network.graph import Array, Network
 from omlt_dca.network.steps import SteppedNetwork
 
-Verdict = TypeVar("Verdict")
+Outcome = TypeVar("Outcome")
 
 ROUNDOFF = {"bfloat16": 2.0**-8, "float16": 2.0**-11, "float32": 2.0**-24, "float64": 2.0**-53}
 
@@ -25,7 +25,7 @@ NOISE_MARGIN = 16
 _ROUNDED_NEAR_ONE = ("sigmoid", "tanh", "erf", "softplus", "elu", "gelu", "gelu_tanh", "silu")
 
 
-class Reading(NamedTuple):
+class Evaluation(NamedTuple):
     """What one runtime gave. `points` are as rounded to the inputs' types, one in each column."""
 
     runtime: str
@@ -41,18 +41,18 @@ class Oracle(ABC):
         return self  # clones of a model share it, as they share the weights
 
     @abstractmethod
-    def readings(self, points: Array) -> Iterator[Reading]:
-        """One reading, or several from stand-ins if the model's own runtime cannot run it."""
+    def evaluations(self, points: Array) -> Iterator[Evaluation]:
+        """One evaluation, or several from stand-ins if the model's own runtime cannot run it."""
 
-    def confirm(self, points: Array, judge: Callable[[Reading], Verdict]) -> Verdict:
-        """What `judge` returns for the first reading on which it raises no ValueError."""
-        objections = []
-        for reading in self.readings(points):
+    def confirm(self, points: Array, compare: Callable[[Evaluation], Outcome]) -> Outcome:
+        """What `compare` returns for the first evaluation on which it raises no ValueError."""
+        mismatches = []
+        for evaluation in self.evaluations(points):
             try:
-                return judge(reading)
-            except ValueError as objection:
-                objections.append(objection)
-        raise objections[0]
+                return compare(evaluation)
+            except ValueError as mismatch:
+                mismatches.append(mismatch)
+        raise mismatches[0]
 
 
 def as_columns(runs: Iterable[Iterable[Any]]) -> Array:
@@ -69,8 +69,8 @@ def check_agreement(network: Network, oracle: Oracle, lower: Array, upper: Array
     oracle.confirm(points, partial(_compare, network))
 
 
-def _compare(network: Network, reading: Reading) -> None:
-    runtime, roundoff, points, expected = reading
+def _compare(network: Network, evaluation: Evaluation) -> None:
+    runtime, roundoff, points, expected = evaluation
     if len(expected) != network.n_outputs:
         raise ValueError(
             f"{runtime} gives {len(expected)} outputs where we read {network.n_outputs}. "
@@ -81,10 +81,10 @@ def _compare(network: Network, reading: Reading) -> None:
         allowed = rounding_error(network, points, roundoff)
         # Where the original overflows or leaves a function's domain, it says nothing.
         known = np.isfinite(expected) & np.isfinite(points).all(axis=0)
-        # The simulated noise is that of our rewriting, which huge constants can drown although the
+        # The simulated noise is that of our rewriting, which huge constants can inflate though the
         # original is sound. So a quarter of the digits must agree, whatever it says.
-        ceiling = roundoff**0.25 * np.abs(expected[known]).max(initial=1)
-        wrong = known & ~(np.abs(found - expected) <= np.fmin(allowed, ceiling))
+        cap = roundoff**0.25 * np.abs(expected[known]).max(initial=1)
+        wrong = known & ~(np.abs(found - expected) <= np.fmin(allowed, cap))
     if wrong.any():
         place = tuple(np.argwhere(wrong)[0])
         raise ValueError(

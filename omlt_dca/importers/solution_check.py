@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from omlt_dca.importers.agreement import Reading, rounding_error
+from omlt_dca.importers.agreement import Evaluation, rounding_error
 from omlt_dca.importers.definition import LoadedNetwork
 from omlt_dca.network.graph import Array
 
@@ -56,10 +56,10 @@ def check_solution(block: Any, network: LoadedNetwork | None = None) -> Solution
     return network.oracle.confirm(point[:, None], partial(_compare, block, network))
 
 
-def _compare(block: Any, network: LoadedNetwork, reading: Reading) -> SolutionCheck:
-    exact, found = reading.outputs[:, 0], _values(block.outputs, network.output_keys)
+def _compare(block: Any, network: LoadedNetwork, evaluation: Evaluation) -> SolutionCheck:
+    exact, found = evaluation.outputs[:, 0], _values(block.outputs, network.output_keys)
     with np.errstate(all="ignore"):
-        slack = rounding_error(network.network, reading.points, reading.roundoff)[:, 0]
+        slack = rounding_error(network.network, evaluation.points, evaluation.roundoff)[:, 0]
     slack += SOLVER_TOLERANCE * (1 + np.abs(exact))
     expected, edge = (
         _scaled(network.scaling_object, "get_unscaled_output_expressions", network.output_keys, y)
@@ -71,10 +71,10 @@ def _compare(block: Any, network: LoadedNetwork, reading: Reading) -> SolutionCh
         k = wrong[0]
         raise ValueError(
             f"{block.outputs[network.output_keys[k]].name} is {found[k]:.9g}, and "
-            f"{reading.runtime} gives {expected[k]:.9g} at the block's inputs. "
+            f"{evaluation.runtime} gives {expected[k]:.9g} at the block's inputs. "
             "Do not use this solution: check the solver's status, and solve again."
         )
-    return SolutionCheck(reading.runtime, expected, float(error.max()))
+    return SolutionCheck(evaluation.runtime, expected, float(error.max()))
 
 
 def _values(variables: Any, keys: list[Any]) -> Array:

@@ -28,7 +28,7 @@ class Witness:
         """Raises `Counterexample` if the point, in the file's types, meets the case."""
         assert self.loaded.oracle is not None
         inputs = self._representable(point, case.lower, case.upper)
-        for reading in self.loaded.oracle.readings(inputs[:, None]):
+        for reading in self.loaded.oracle.evaluations(inputs[:, None]):
             outputs = reading.outputs[:, 0]
             # A stand-in for onnxruntime has faults of its own, so our forward pass must agree.
             if case.met_at(inputs, outputs) and (

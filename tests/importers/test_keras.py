@@ -124,8 +124,10 @@ def test_a_classifier_is_cut_at_its_logits(classifier):
 
 def test_a_pickled_network_keeps_its_oracle(classifier):
     copy = pickle.loads(pickle.dumps(load_keras(classifier)))
-    (reading,) = copy.oracle.readings(np.ones((3, 1)))
-    np.testing.assert_allclose(copy.network.forward(reading.points), reading.outputs, atol=1e-6)
+    (evaluation,) = copy.oracle.evaluations(np.ones((3, 1)))
+    np.testing.assert_allclose(
+        copy.network.forward(evaluation.points), evaluation.outputs, atol=1e-6
+    )
 
 
 class Dense(L.Dense):

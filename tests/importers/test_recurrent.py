@@ -90,6 +90,17 @@ def test_steps_take_few_layers_and_share_their_weights(kind, per_step):
     assert stored[0] == stored[1]
 
 
+def test_the_bounds_give_a_dynamic_sequence_its_length():
+    g = Graph()
+    model = g.model(recurrent(g, "GRU", g.input(["time", "n", FEATURES]))[1])
+    with pytest.raises(ValueError, match=r"axis 0 .* no fixed length.*give lower as an array"):
+        load_onnx(model, lower=-1, upper=1)
+    loaded = load_onnx(model, lower=-np.ones((5, 1, FEATURES)), upper=1)
+    for dim, length in zip(model.graph.input[0].type.tensor_type.shape.dim, (5, 1), strict=False):
+        dim.dim_value = length
+    assert_matches(model, loaded)
+
+
 def test_a_relu_rnn_is_piecewise_linear():
     g = Graph()
     network = check(g, recurrent(g, "RNN", g.input([5, 1, FEATURES]), activations=["Relu"])[0])

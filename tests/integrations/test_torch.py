@@ -25,9 +25,9 @@ NO_EXPORT = {
 
 def assert_matches(module, example, loaded):
     points = np.random.default_rng(1).uniform(-3, 3, (example.numel(), 6))
-    (reading,) = TorchOracle(module, [example]).readings(points)
-    found = loaded.network.forward(reading.points)
-    np.testing.assert_allclose(found, reading.outputs, rtol=1e-4, atol=1e-4)
+    (evaluation,) = TorchOracle(module, [example]).evaluations(points)
+    found = loaded.network.forward(evaluation.points)
+    np.testing.assert_allclose(found, evaluation.outputs, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize(

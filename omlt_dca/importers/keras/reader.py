@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from omlt_dca._support import require
-from omlt_dca.importers.agreement import ROUNDOFF, Oracle, Reading, as_columns
+from omlt_dca.importers.agreement import ROUNDOFF, Evaluation, Oracle, as_columns
 from omlt_dca.importers.assembly import assemble, refusing
 from omlt_dca.importers.definition import LoadedNetwork
 from omlt_dca.importers.interface import Port, read_box, unflattened
 from omlt_dca.importers.keras import graph as keras_graph
 from omlt_dca.importers.keras import interpreter
 from omlt_dca.importers.model_file import first_bytes
+from omlt_dca.importers.tracing.builder import Builder
 from omlt_dca.importers.tracing.limits import check_elements, check_weights
-from omlt_dca.importers.tracing.tensor import Builder
 from omlt_dca.network.graph import Array
 
 SUFFIXES = (".keras", ".h5", ".hdf5")
@@ -104,10 +104,10 @@ class _KerasOracle(Oracle):
         types = {tensor.dtype for tensor in model.inputs} | keras_graph.compute_types(model)
         self._roundoff = max(ROUNDOFF.get(kind, 0.0) for kind in types)
 
-    def readings(self, points: Array) -> Iterator[Reading]:
+    def evaluations(self, points: Array) -> Iterator[Evaluation]:
         feeds = [self._feed(point) for point in points.T]
         outputs = as_columns(map(self._outputs, feeds))
-        yield Reading("Keras", self._roundoff, as_columns(feeds), outputs)
+        yield Evaluation("Keras", self._roundoff, as_columns(feeds), outputs)
 
     def _feed(self, point: Array) -> list[Array]:
         pairs = zip(unflattened(point, self._ports), self._model.inputs, strict=True)

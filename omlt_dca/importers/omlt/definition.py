@@ -11,7 +11,8 @@ from omlt_dca.importers.assembly import refusing
 from omlt_dca.importers.definition import LoadedNetwork
 from omlt_dca.importers.interface import Port, read_box
 from omlt_dca.importers.tracing import linear, windows
-from omlt_dca.importers.tracing.tensor import Builder, Tensor, finite
+from omlt_dca.importers.tracing.builder import Builder
+from omlt_dca.importers.tracing.tensor import Tensor, finite
 
 ACTIVATIONS = ("linear", "relu", "sigmoid", "tanh", "softplus")
 # Keras comes first, because with PyTorch as its back end a Keras model is a torch module too.

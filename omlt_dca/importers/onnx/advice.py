@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import onnx
 
-from omlt_dca.importers.onnx.operators.rule import Comparison, Jump
+from omlt_dca.importers.onnx.operators.rule import Inequality, Jump
 from omlt_dca.importers.onnx.order import needed_nodes, reads
 from omlt_dca.importers.tracing.tensor import Tensor, Value
 
@@ -48,7 +48,7 @@ def first_step(
     name: str, nodes: Sequence[onnx.NodeProto], scope: Mapping[str, Value]
 ) -> onnx.NodeProto:
     """The earliest node that gives a step on the way to the tensor `name`."""
-    stepped = [node for node in nodes if isinstance(scope[node.output[0]], Comparison | Jump)]
+    stepped = [node for node in nodes if isinstance(scope[node.output[0]], Inequality | Jump)]
     made = {node.output[0] for node in stepped}
     return needed_nodes(stepped, [name], scope.keys() - made)[0]
 

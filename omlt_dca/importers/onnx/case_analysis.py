@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 import onnx
 
-from omlt_dca.importers.onnx.operators.rule import Comparison, Jump
-from omlt_dca.importers.tracing.cases import Case
-from omlt_dca.importers.tracing.tensor import Builder, Tensor, Value
+from omlt_dca.importers.onnx.operators.rule import Inequality, Jump
+from omlt_dca.importers.tracing.builder import Builder
+from omlt_dca.importers.tracing.cases import Piece
+from omlt_dca.importers.tracing.tensor import Tensor, Value
 
 Evaluate = Callable[[onnx.NodeProto, MutableMapping[str, Value]], Sequence[Value]]
 
@@ -46,7 +47,7 @@ class _SignChanges(Exception):
 
 
 @dataclass(frozen=True)
-class Function:
+class ScalarFunction:
     """Element-wise `nodes` that read the tensor `variable` and scalar `constants`."""
 
     variable: str
@@ -56,20 +57,20 @@ class Function:
     shape: tuple[int, ...]
     evaluate: Evaluate
 
-    def cases(self) -> list[Case]:
+    def cases(self) -> list[Piece]:
         """From left to right over the whole line, or none if the cuts cannot be found."""
         try:
             return self._cases(-np.inf, np.inf)
         except ValueError:  # a curve is compared, or a formula is undefined on a whole interval
             return []
 
-    def _cases(self, low: float, high: float) -> list[Case]:
+    def _cases(self, low: float, high: float) -> list[Piece]:
         try:
             return [self.case(low, high)]
         except _SignChanges as change:
             return self._cases(low, change.args[0]) + self._cases(change.args[0], high)
 
-    def case(self, low: float, high: float) -> Case:
+    def case(self, low: float, high: float) -> Piece:
         """Run the nodes on one variable, to learn the sign that each comparison sees."""
         signs: dict[int, Any] = {}
 
@@ -80,7 +81,7 @@ class Function:
                 raise ValueError("the roots of a curve are not known")
 
         self._run(signs, learn, Builder([(1,)]).inputs[0])
-        return Case(low, high, partial(self._run, signs, None))
+        return Piece(low, high, partial(self._run, signs, None))
 
     def _run(
         self, signs: dict[int, Any], learn: Callable[[int, Tensor], None] | None, u: Tensor
@@ -102,7 +103,7 @@ class Function:
 
 def function_of(
     output: str, nodes: Sequence[onnx.NodeProto], scope: Mapping[str, Value], evaluate: Evaluate
-) -> Function | None:
+) -> ScalarFunction | None:
     """Go back from `output` until all that it depends on comes from one tensor."""
     needed, taken, constants, shapes = {output}, [], {}, []
     for node in reversed(nodes):
@@ -114,7 +115,7 @@ def function_of(
         needed.remove(node.output[0])
         for name in filter(None, node.input):
             value = scope[name]
-            if isinstance(value, Tensor | Comparison | Jump):
+            if isinstance(value, Tensor | Inequality | Jump):
                 needed.add(name)
             elif value.size and (value == value.flat[0]).all():
                 constants[name] = _in_one_type(value.flat[0])
@@ -123,7 +124,7 @@ def function_of(
                 return None
         if len(needed) == 1 and isinstance(u := scope[min(needed)], Tensor):
             shape = np.broadcast_shapes(u.shape, *shapes)
-            return Function(min(needed), u, taken[::-1], constants, shape, evaluate)
+            return ScalarFunction(min(needed), u, taken[::-1], constants, shape, evaluate)
     return None
 
 

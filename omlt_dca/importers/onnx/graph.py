@@ -15,7 +15,7 @@ from omlt_dca.importers.onnx.control_flow import control_rule
 from omlt_dca.importers.onnx.expansion import EXPANDED, definition
 from omlt_dca.importers.onnx.file import domain_of, opsets
 from omlt_dca.importers.onnx.operators.catalogue import OPERATORS
-from omlt_dca.importers.onnx.operators.rule import Comparison, Jump, Node, Rule
+from omlt_dca.importers.onnx.operators.rule import Inequality, Jump, OnnxNode, Rule
 from omlt_dca.importers.onnx.order import needed_nodes, outer_names
 from omlt_dca.importers.onnx.steps import passed_on, resolved
 from omlt_dca.importers.tracing.tensor import Tensor, Value
@@ -72,8 +72,8 @@ class Interpreter:
         if function := self.functions.get((domain_of(node), node.op_type, node.overload)):
             return self._call(function, node, inputs)
         operator, control = OPERATORS.get(name), control_rule(name, version)
-        steps = [value for value in inputs if isinstance(value, Comparison | Jump)]
-        compares = name == "Where" and len(steps) == 1 and isinstance(inputs[0], Comparison)
+        steps = [value for value in inputs if isinstance(value, Inequality | Jump)]
+        compares = name == "Where" and len(steps) == 1 and isinstance(inputs[0], Inequality)
         if steps and not compares and not control:
             return [next((step for step in steps if isinstance(step, Jump)), Jump())]
         variable = any(isinstance(value, Tensor | tuple) for value in inputs)
@@ -86,7 +86,7 @@ class Interpreter:
             return self._call(definition(node, inputs, version), node, inputs)
         if operator is None:
             raise ValueError("this operator is not supported. See the list in docs/networks.md")
-        context = Node(attributes, version, len(node.output), self.float_types)
+        context = OnnxNode(attributes, version, len(node.output), self.float_types)
         return _fitted(operator.rule, context, *inputs)
 
     def _with_attributes(self, node: onnx.NodeProto) -> onnx.NodeProto:

@@ -23,6 +23,8 @@ INTEGER_TYPES = {
 } | {_TYPES.BOOL}
 STRING = _TYPES.STRING
 
+_RECURRENT = "RNN", "GRU", "LSTM", "Scan", "Loop"  # with these, the first axis may count steps
+
 
 def free_inputs(graph: onnx.GraphProto) -> list[onnx.ValueInfoProto]:
     """Older files list their weights as inputs too."""
@@ -31,8 +33,11 @@ def free_inputs(graph: onnx.GraphProto) -> list[onnx.ValueInfoProto]:
     return [info for info in graph.input if info.name not in stored]
 
 
-def input_ports(graph: onnx.GraphProto) -> list[Port]:
-    ports = [_port(info) for info in free_inputs(graph)]
+def input_ports(graph: onnx.GraphProto, bounds_shape: Sequence[int] = ()) -> list[Port]:
+    """A sole input's dynamic axes, such as a sequence's, take their lengths from `bounds_shape`."""
+    inputs = free_inputs(graph)
+    recurrent = any(node.op_type in _RECURRENT for node in graph.node)
+    ports = [_port(info, bounds_shape if len(inputs) == 1 else (), recurrent) for info in inputs]
     if not ports:
         raise ValueError("it has no inputs, so there is nothing to optimise")
     return ports
@@ -57,19 +62,19 @@ def within_types(box: Box, types: Array) -> Box:
     return Box(lower, upper)
 
 
-def stray_constants(graph: onnx.GraphProto) -> list[Port]:
+def constants_among_inputs(graph: onnx.GraphProto) -> list[Port]:
     """Inputs that bear the name of an inner TensorFlow tensor and lack the others' batch axis."""
     inputs = free_inputs(graph)
     static = [info for info in inputs if all(dim.dim_value > 0 for dim in _dims(info))]
-    stray = [_port(info) for info in static if re.fullmatch(r".+/.+:\d+", info.name)]
-    return stray if len(static) < len(inputs) else []
+    constants = [_port(info) for info in static if re.fullmatch(r".+/.+:\d+", info.name)]
+    return constants if len(static) < len(inputs) else []
 
 
 def _dims(info: onnx.ValueInfoProto) -> list[onnx.TensorShapeProto.Dimension]:
     return list(info.type.tensor_type.shape.dim)
 
 
-def _port(info: onnx.ValueInfoProto) -> Port:
+def _port(info: onnx.ValueInfoProto, given: Sequence[int] = (), recurrent: bool = False) -> Port:
     what = f"input '{info.name}'"
     if info.type.tensor_type.elem_type not in {*FLOAT_TYPES, *INTEGER_TYPES, STRING}:
         raise ValueError(
@@ -77,12 +82,18 @@ def _port(info: onnx.ValueInfoProto) -> Port:
         )
     if not info.type.tensor_type.HasField("shape"):
         raise ValueError(f"{what} declares no shape. Export the network with a fixed shape")
-    for axis, dim in enumerate(_dims(info)):
-        if dim.dim_value <= 0 and axis > 0 and "batch" not in dim.dim_param.lower():
+    dims = _dims(info)
+    lengths = [dim.dim_value for dim in dims]
+    for axis in (axis for axis, dim in enumerate(dims) if dim.dim_value <= 0):
+        name = dims[axis].dim_param.lower()
+        counts_steps = recurrent and re.search("seq|time|step|len", name)
+        if len(given) == len(dims) and (axis > 0 or recurrent):
+            lengths[axis] = given[axis]
+        elif counts_steps or (axis > 0 and "batch" not in name):
             raise ValueError(
-                f"axis {axis} of {what} has no fixed length, and only the batch axis may be "
-                "dynamic. Export the network with a fixed shape"
+                f"axis {axis} of {what} has no fixed length. Export the network with a fixed "
+                "shape, or if it has one input, give lower as an array of the shape you want"
             )
-    shape = tuple(max(dim.dim_value, 1) for dim in _dims(info))
+    shape = tuple(max(length, 1) for length in lengths)
     check_elements(shape, what)
     return Port(info.name, shape)

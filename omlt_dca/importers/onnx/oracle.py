@@ -11,7 +11,7 @@ import numpy as np
 import onnx
 from onnx import helper
 
-from omlt_dca.importers.agreement import ROUNDOFF, Oracle, Reading, as_columns
+from omlt_dca.importers.agreement import ROUNDOFF, Evaluation, Oracle, as_columns
 from omlt_dca.importers.interface import Port, unflattened
 from omlt_dca.importers.onnx.copies import cut, single_precision
 from omlt_dca.importers.onnx.inputs import FLOAT_TYPES, STRING, free_inputs
@@ -37,7 +37,7 @@ class OnnxOracle(Oracle):
         self._ports, self._outputs, self._labels = ports, list(outputs), labels
         self._model = cut(model, ports, outputs).SerializeToString()
 
-    def readings(self, points: Array) -> Iterator[Reading]:
+    def evaluations(self, points: Array) -> Iterator[Evaluation]:
         single = [onnx.TensorProto.FLOAT if kind in FLOAT_TYPES else kind for kind in self._types]
         runtimes: list[tuple[str, Callable[[bytes], Run], Sequence[int]]] = [
             ("onnxruntime", _session, self._types),
@@ -47,11 +47,11 @@ class OnnxOracle(Oracle):
         failures = []
         for name, start, types in runtimes:
             try:
-                reading = self._reading(name, start(self._model), types, points)
+                evaluation = self._evaluation(name, start(self._model), types, points)
             except Exception as error:  # neither runtime has a base class for its errors
                 failures.append(" ".join(str(error).split())[:300])
                 continue
-            yield reading
+            yield evaluation
             if start is _session:
                 return
         if len(failures) == len(runtimes):
@@ -59,11 +59,11 @@ class OnnxOracle(Oracle):
                 f"no runtime can run it, so it cannot be checked ({failures[0]}). Export it again"
             )
 
-    def _reading(self, name: str, run: Run, types: Sequence[int], points: Array) -> Reading:
+    def _evaluation(self, name: str, run: Run, types: Sequence[int], points: Array) -> Evaluation:
         with np.errstate(all="ignore"):
             rounded = [self._rounded(point, types) for point in points.T]
             outputs = as_columns(run(self._outputs, self._feed(each, types)) for each in rounded)
-        return Reading(name, max(self._roundoff, _roundoff(types)), as_columns(rounded), outputs)
+        return Evaluation(name, max(self._roundoff, _roundoff(types)), as_columns(rounded), outputs)
 
     def _rounded(self, point: Array, types: Sequence[int]) -> list[Array]:
         """Each input in its own type, with strings still as numbers."""

@@ -23,15 +23,16 @@ from omlt_dca.importers.onnx.idioms import simplified
 from omlt_dca.importers.onnx.inputs import (
     FLOAT_TYPES,
     STRING,
+    constants_among_inputs,
     element_types,
     input_ports,
-    stray_constants,
     within_types,
 )
 from omlt_dca.importers.onnx.oracle import OnnxOracle
 from omlt_dca.importers.onnx.outputs import output_names
+from omlt_dca.importers.tracing.builder import Builder
 from omlt_dca.importers.tracing.categories import declare_labels, string_labels
-from omlt_dca.importers.tracing.tensor import Builder, Tensor, Value
+from omlt_dca.importers.tracing.tensor import Tensor, Value
 
 
 def load_onnx(
@@ -99,12 +100,12 @@ def convert(
     `columns` names the flat inputs, and `codes` has the categories that some of them count.
     `original` makes an oracle to use in place of onnxruntime.
     """
-    inputs = _named(input_ports(model.graph), columns)
+    inputs = _named(input_ports(model.graph, _shape(lower, upper)), columns)
     types = element_types(model.graph, inputs)
     box = within_types(read_box(inputs, lower, upper, input_bounds), types)
     explicit = input_bounds is not None or np.ndim(lower) or np.ndim(upper)
-    if not explicit and (stray := stray_constants(model.graph)):
-        raise ValueError(uncovered(stray))
+    if not explicit and (constants := constants_among_inputs(model.graph)):
+        raise ValueError(uncovered(constants))
     names = output_names(model.graph, outputs)
     builder, interpreter = Builder([port.shape for port in inputs]), Interpreter.of(model)
     builder.steps.integer.update(np.flatnonzero(~np.isin(types, list(FLOAT_TYPES))).tolist())
@@ -121,6 +122,11 @@ def convert(
     if original is None:
         original = partial(OnnxOracle, model, inputs, names, interpreter.float_types)
     return assemble(network, inputs, ports, box, scaling_object, original(labels))
+
+
+def _shape(*bounds: Any) -> tuple[int, ...]:
+    """That of the bound with the most axes."""
+    return max((np.asarray(side, dtype=object).shape for side in bounds), key=len)
 
 
 def _named(ports: list[Port], columns: Sequence[str]) -> list[Port]:

@@ -11,9 +11,14 @@ from collections.abc import MutableMapping, Sequence
 import numpy as np
 import onnx
 
-from omlt_dca.importers.onnx.case_analysis import ELEMENT_WISE, Evaluate, Function, function_of
-from omlt_dca.importers.onnx.operators.rule import Comparison, Jump
-from omlt_dca.importers.tracing.cases import Case, agree, joined
+from omlt_dca.importers.onnx.case_analysis import (
+    ELEMENT_WISE,
+    Evaluate,
+    ScalarFunction,
+    function_of,
+)
+from omlt_dca.importers.onnx.operators.rule import Inequality, Jump
+from omlt_dca.importers.tracing.cases import Piece, agree, joined
 from omlt_dca.importers.tracing.categories import dependences, lookup
 from omlt_dca.importers.tracing.tensor import Tensor, Value
 
@@ -29,7 +34,7 @@ def resolved(
         function = function_of(node.output[0], nodes, scope, evaluate)
         if function and (tensor := _continuous(function)):
             return [tensor]
-    steps = [name for name in node.input if isinstance(scope.get(name), Comparison | Jump)]
+    steps = [name for name in node.input if isinstance(scope.get(name), Inequality | Jump)]
     for name in steps:
         function = function_of(name, nodes, scope, evaluate)
         tensor = function and _tabulated(function)
@@ -48,7 +53,7 @@ def passed_on(node: onnx.NodeProto, step: Jump, origin: str) -> Jump:
     return Jump(step.origin or origin)
 
 
-def _continuous(function: Function) -> Tensor | None:
+def _continuous(function: ScalarFunction) -> Tensor | None:
     cases = function.cases()
     for left, right in itertools.pairwise(cases):
         cut = np.array([left.high])
@@ -57,7 +62,7 @@ def _continuous(function: Function) -> Tensor | None:
     return joined(function.argument, cases).broadcast_to(function.shape) if cases else None
 
 
-def _tabulated(function: Function) -> Tensor | None:
+def _tabulated(function: ScalarFunction) -> Tensor | None:
     u = function.argument
     categories = u.builder.steps.categories
     elements = dependences(u) if categories else [None]
@@ -72,8 +77,8 @@ def _tabulated(function: Function) -> Tensor | None:
     return lookup(u, table, keys.tolist()).broadcast_to(function.shape)
 
 
-def _unwrapped(function: Function) -> Tensor | None:
-    identity = Case(0.0, np.inf, lambda u: u)
+def _unwrapped(function: ScalarFunction) -> Tensor | None:
+    identity = Piece(0.0, np.inf, lambda u: u)
     cases = [case for case in function.cases() if case.high > 0]
     if len(cases) != 1 or not agree(identity, cases[0], identity.samples()):
         return None

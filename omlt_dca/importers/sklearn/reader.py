@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from omlt_dca._support import require
-from omlt_dca.importers.agreement import ROUNDOFF, Oracle, Reading
+from omlt_dca.importers.agreement import ROUNDOFF, Evaluation, Oracle
 from omlt_dca.importers.assembly import refusing
 from omlt_dca.importers.definition import LoadedNetwork
 from omlt_dca.importers.onnx.file import read_model
@@ -80,7 +80,7 @@ class EstimatorOracle(Oracle):
     def __init__(self, estimator: Any, names: list[str], labels: dict[int, Sequence[str]]) -> None:
         self._estimator, self._names, self._labels = estimator, names, labels
 
-    def readings(self, points: Array) -> Iterator[Reading]:
+    def evaluations(self, points: Array) -> Iterator[Evaluation]:
         from sklearn.base import is_regressor
 
         last = "predict" if is_regressor(self._estimator) else "transform"
@@ -97,7 +97,7 @@ class EstimatorOracle(Oracle):
         found = found.toarray() if hasattr(found, "toarray") else found
         found = np.hstack(found) if isinstance(found, list) else np.asarray(found, dtype=float)
         outputs = found.reshape(points.shape[1], -1).T
-        yield Reading(f"the estimator's {method}", ROUNDOFF["float32"], points, outputs)
+        yield Evaluation(f"the estimator's {method}", ROUNDOFF["float32"], points, outputs)
 
     def _table(self, points: Array) -> Any:
         columns = list(points)

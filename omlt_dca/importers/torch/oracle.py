@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from omlt_dca._support import require
-from omlt_dca.importers.agreement import ROUNDOFF, Oracle, Reading, as_columns
+from omlt_dca.importers.agreement import ROUNDOFF, Evaluation, Oracle, as_columns
 from omlt_dca.importers.interface import Port, unflattened
 from omlt_dca.network.graph import Array
 
@@ -19,11 +19,11 @@ class TorchOracle(Oracle):
         roundoffs = [ROUNDOFF.get(str(kind).removeprefix("torch."), 0.0) for kind in types]
         self._roundoff = max(roundoffs) or ROUNDOFF["float32"]
 
-    def readings(self, points: Array) -> Iterator[Reading]:
+    def evaluations(self, points: Array) -> Iterator[Evaluation]:
         feeds = [self._feed(point) for point in points.T]
         runs = ([y.double() for y in self.results(feed)] for feed in feeds)
         rounded = as_columns([x.double() for x in feed] for feed in feeds)
-        yield Reading("PyTorch", self._roundoff, rounded, as_columns(runs))
+        yield Evaluation("PyTorch", self._roundoff, rounded, as_columns(runs))
 
     def results(self, inputs: Sequence[Any]) -> list[Any]:
         """The module's output tensors, in a flat list."""

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from omlt_dca.importers.tracing.builder import Builder
 from omlt_dca.importers.tracing.layout import stacked, unstacked
-from omlt_dca.importers.tracing.tensor import Builder, Tensor, Value
+from omlt_dca.importers.tracing.tensor import Tensor, Value
 from omlt_dca.network.graph import Array
 
 # Formulas meet only as well as their float32 constants let them, relative to their arguments.
@@ -22,7 +23,7 @@ _SHARES = np.linspace(0, 1, 65)
 _DISTANCES = np.concatenate([[0], 2.0 ** np.arange(-16, 48, 0.5)])
 
 
-class Case(NamedTuple):
+class Piece(NamedTuple):
     """`formula` holds between `low` and `high`. It acts on each element of a tensor."""
 
     low: float
@@ -46,13 +47,13 @@ class Case(NamedTuple):
         return self.low + _SHARES * (self.high - self.low)
 
 
-def agree(one: Case, other: Case, points: Array) -> bool:
+def agree(one: Piece, other: Piece, points: Array) -> bool:
     first, second = one.at(points), other.at(points)
     scale = np.maximum(abs(points), abs(first))
     return bool(np.all(np.isfinite(first) & (abs(first - second) <= MEETING_TOLERANCE * scale)))
 
 
-def joined(u: Tensor, cases: list[Case]) -> Tensor:
+def joined(u: Tensor, cases: list[Piece]) -> Tensor:
     """The function at `u`. `cases` cover the line from left to right, and meet at their ends."""
     first, *others = _merged(cases)
     if not others:
@@ -67,7 +68,7 @@ def joined(u: Tensor, cases: list[Case]) -> Tensor:
     return total
 
 
-def _merged(cases: list[Case]) -> list[Case]:
+def _merged(cases: list[Piece]) -> list[Piece]:
     """Without the cuts at which one formula serves both sides.
 
     PyTorch's softplus, for one, turns into the identity where float32 cannot tell the two apart.

@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from omlt_dca.importers.tracing.builder import Builder
 from omlt_dca.importers.tracing.limits import check_elements
-from omlt_dca.importers.tracing.tensor import Builder, Tensor, finite
+from omlt_dca.importers.tracing.tensor import Tensor, finite
 from omlt_dca.network.graph import Array, Matrix
 from omlt_dca.network.matrices import to_sparse
 from omlt_dca.network.steps import Category
 
 
 @dataclass(frozen=True)
-class Dependence:
+class InputFunction:
     """An element that is ``factor * x + offset + table[category of x]`` for one input x."""
 
     input: int
@@ -112,7 +113,7 @@ def to_integer(x: Tensor) -> bool:
     return True
 
 
-def dependences(x: Tensor) -> list[Dependence | None]:
+def dependences(x: Tensor) -> list[InputFunction | None]:
     """For each element: None if it reads more than one input, and input -1 if it is constant."""
     terms, bias = flattened(x)
     owners = {source: k for k, (source, _) in x.builder.steps.categories.items()}
@@ -130,7 +131,7 @@ def dependences(x: Tensor) -> list[Dependence | None]:
                 tables[row] = np.bincount(matrix.indices[span], matrix.data[span], matrix.shape[1])
     read = [min(each, default=-1) if len(each) < 2 else None for each in inputs]  # type: ignore[type-var]
     return [
-        None if k is None else Dependence(k, factors[row], bias[row], tables.get(row))
+        None if k is None else InputFunction(k, factors[row], bias[row], tables.get(row))
         for row, k in enumerate(read)
     ]
 
@@ -152,7 +153,7 @@ def flattened(x: Tensor) -> tuple[dict[int, sparse.csr_array], Array]:
 
 
 def _category(
-    index: Tensor, element: Dependence, keys: list[Any], takes: Callable[[float], bool]
+    index: Tensor, element: InputFunction, keys: list[Any], takes: Callable[[float], bool]
 ) -> tuple[int, Category]:
     builder, k = index.builder, element.input
     steps = builder.steps

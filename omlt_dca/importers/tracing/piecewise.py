@@ -48,17 +48,17 @@ def clip(x: Value, low: Value = -np.inf, high: Value = np.inf) -> Tensor:
 def maximum(values: Sequence[Value]) -> Value:
     """The element-wise maximum of broadcast tensors and constants."""
     tensors = [value for value in values if isinstance(value, Tensor)]
-    floor: Any = np.array(-np.inf)
+    lower: Any = np.array(-np.inf)
     for value in values:
-        floor = floor if isinstance(value, Tensor) else np.maximum(floor, np.asarray(value, float))
+        lower = lower if isinstance(value, Tensor) else np.maximum(lower, np.asarray(value, float))
     if not tensors:
-        return floor
+        return lower
     best = tensors[0]
     if len(tensors) > 1:
         check_elements([*np.broadcast_shapes(*(tensor.shape for tensor in tensors)), len(tensors)])
-        rivals = assembled(tensors, lambda arrays: np.stack(np.broadcast_arrays(*arrays), -1))
-        best = group_maximum(rivals, rivals.positions())
-    return _at_least(best, floor)
+        candidates = assembled(tensors, lambda arrays: np.stack(np.broadcast_arrays(*arrays), -1))
+        best = group_maximum(candidates, candidates.positions())
+    return _at_least(best, lower)
 
 
 def minimum(values: Sequence[Value]) -> Value:
@@ -72,14 +72,14 @@ def group_maximum(x: Tensor, members: Array) -> Tensor:
     fixed = np.append(~varies, False)[members]
     if not fixed.any():
         return _variable_maximum(x, members)
-    # Padding brings constants, often huge ones that would swamp the digits of their rivals.
-    floor = np.where(fixed, x.bias[members], -np.inf).max(axis=-1)
-    rivals = np.where(fixed, -1, members)
-    contested = np.asarray((rivals >= 0).any(axis=-1))
-    best = x.builder.lift(np.where(contested, 0, floor))
-    if contested.any():
+    # Padding brings constants, often huge ones that would round away the digits of the variables.
+    lower = np.where(fixed, x.bias[members], -np.inf).max(axis=-1)
+    candidates = np.where(fixed, -1, members)
+    variable = np.asarray((candidates >= 0).any(axis=-1))
+    best = x.builder.lift(np.where(variable, 0, lower))
+    if variable.any():
         best += placed(
-            _at_least(_variable_maximum(x, rivals[contested]), floor[contested]), contested
+            _at_least(_variable_maximum(x, candidates[variable]), lower[variable]), variable
         )
     return best
 
@@ -87,13 +87,13 @@ def group_maximum(x: Tensor, members: Array) -> Tensor:
 def _variable_maximum(x: Tensor, members: Array) -> Tensor:
     before = _before_relu(x)
     if before is None or members.shape[-1] == 1:
-        return tournament(x, members, "relu")
+        return reduce_by_pairs(x, members, "relu")
     # A ReLU commutes with the maximum. Taken last it needs one neuron for each group, and the
-    # rivals no longer tie at zero over whole regions.
-    return tournament(before, members, "relu").activate("relu")
+    # candidates no longer tie at zero over whole regions.
+    return reduce_by_pairs(before, members, "relu").activate("relu")
 
 
-def tournament(x: Tensor, members: Array, activation: str) -> Tensor:
+def reduce_by_pairs(x: Tensor, members: Array, activation: str) -> Tensor:
     """Reduce each group by rounds of ``a + activation(b - a)``. Groups share equal pairs."""
     shape = members.shape[:-1]
     if members.shape[-1] == 0 or (members < 0).all(axis=-1).any():
@@ -105,22 +105,22 @@ def tournament(x: Tensor, members: Array, activation: str) -> Tensor:
         codes = members[:, 0::2].astype(np.int64) * (x.size + 1) + members[:, 1::2] + 1
         pairs, place = np.unique(codes[codes >= 0], return_inverse=True)
         first, second = pairs // (x.size + 1), pairs % (x.size + 1) - 1
-        contested = second >= 0
-        lead = x.combine(np.stack([second, first], -1)[contested], np.array([1.0, -1.0]))
-        x = x.take(first) + placed(lead.activate(activation), contested)
+        paired = second >= 0
+        difference = x.combine(np.stack([second, first], -1)[paired], np.array([1.0, -1.0]))
+        x = x.take(first) + placed(difference.activate(activation), paired)
         members = np.full(codes.shape, -1)
         members[codes >= 0] = place
     return x.take(members[:, 0].reshape(shape))
 
 
-def _at_least(x: Tensor, floor: Array) -> Tensor:
-    x = x.broadcast_to(np.broadcast_shapes(x.shape, floor.shape))
-    if _moderate(floor):
-        return relu(x - floor) + floor
-    binding = np.broadcast_to(~(floor <= -NO_LIMIT), x.shape)
+def _at_least(x: Tensor, lower: Array) -> Tensor:
+    x = x.broadcast_to(np.broadcast_shapes(x.shape, lower.shape))
+    if _moderate(lower):
+        return relu(x - lower) + lower
+    binding = np.broadcast_to(~(lower <= -NO_LIMIT), x.shape)
     if not binding.any():
         return x
-    shortfall = np.broadcast_to(floor, x.shape)[binding] - x.take(x.positions()[binding])
+    shortfall = np.broadcast_to(lower, x.shape)[binding] - x.take(x.positions()[binding])
     return x + placed(shortfall.activate("relu"), binding)
 
 

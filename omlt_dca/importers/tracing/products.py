@@ -30,7 +30,7 @@ def multiplied(left: "Tensor", right: "Tensor") -> "Tensor":
         if _whole_layer(left) is not None or left.n_weights < right.n_weights:
             left, right = right, left
         if _whole_layer(right) is None:
-            right.settle()
+            right.materialize()
     operand = _whole_layer(right)
     assert operand is not None
     factor = (left.reshape(-1) * operand.scale).take(np.argsort(operand.order))

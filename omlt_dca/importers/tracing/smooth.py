@@ -51,12 +51,12 @@ def hard_swish(x: Tensor) -> Tensor:
 def log_sum_exp(x: Tensor, axes: Sequence[int]) -> Tensor:
     """By pairs, as ``a + softplus(b - a)``, which cannot overflow.
 
-    Masked elements would swamp the digits of their rivals, so they are left out.
+    Masked elements would round away the digits of the others, so they are left out.
     """
     members = groups(x, axes)
     hidden = is_masked(x)[members]
     hidden &= ~hidden.all(axis=-1, keepdims=True)
-    return piecewise.tournament(x, np.where(hidden, -1, members), "softplus")
+    return piecewise.reduce_by_pairs(x, np.where(hidden, -1, members), "softplus")
 
 
 def log_softmax(x: Tensor, axes: Sequence[int]) -> Tensor:

@@ -6,22 +6,23 @@ matrices, and only an activation adds a layer, so neighbouring steps merge by th
 
 import copy
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from omlt_dca.importers.tracing import matrices
-from omlt_dca.importers.tracing.limits import check_elements, check_products, check_weights
+from omlt_dca.importers.tracing.limits import check_elements
 from omlt_dca.importers.tracing.products import multiplied
-from omlt_dca.importers.tracing.steps import TracedSteps
 from omlt_dca.network.activation import Activation
 from omlt_dca.network.convolution import Convolution
-from omlt_dca.network.graph import Array, Layer, Matrix, Network
+from omlt_dca.network.graph import Array, Matrix
 from omlt_dca.network.matrices import scale_rows, to_sparse
+
+if TYPE_CHECKING:
+    from omlt_dca.importers.tracing.builder import Builder
 
 Shape = tuple[int, ...]
 Value = Any  # a Tensor, or a constant as an ndarray
@@ -33,83 +34,6 @@ FILL_FACTOR = 2
 MAX_SOURCES = 4
 # Below this many entries, one more layer costs more to evaluate than any fill does.
 NEGLIGIBLE_FILL = 4096
-# Any larger comes from a mask's stand-in for infinity, and no softmax has absorbed it.
-LARGEST_BIAS = 1e200
-
-
-class Builder:
-    """Collects layers. `inputs` has one tensor for each of the given shapes."""
-
-    def __init__(self, shapes: Sequence[Shape]) -> None:
-        sizes = [math.prod(shape) for shape in shapes]
-        check_elements([sum(sizes)], "the input")
-        self.n_inputs = sum(sizes)
-        self.layers: list[Layer] = []
-        self._weights = self._products = 0
-        self.steps = TracedSteps(self.n_inputs)
-        starts = np.cumsum([0, *sizes])
-        self.inputs = [
-            self._reading(0, shape, self.n_inputs, start)
-            for shape, start in zip(shapes, starts, strict=False)
-        ]
-
-    def add(
-        self, tensor: "Tensor", activation: str | Activation, operands: tuple[int, ...] = ()
-    ) -> "Tensor":
-        """Make `tensor` the pre-activation of a new layer, and return that layer's output."""
-        self.check_room(tensor.n_weights)
-        self._weights += tensor.n_weights
-        self._products += sum(matrix.size for matrix in tensor.terms.values())
-        check_products([self._products])
-        entries = (part for m in tensor.terms.values() for part in matrices.weights(m))
-        finite_weights = all(np.isfinite(part).all() for part in entries)
-        if not finite_weights or not (abs(tensor.bias) < LARGEST_BIAS).all():
-            raise ValueError("the weights overflow to infinity or NaN. Rescale the network")
-        terms = tuple(sorted(tensor.terms.items()))
-        self.layers.append(Layer(terms, tensor.bias, activation, operands))
-        return self._reading(len(self.layers), tensor.shape, tensor.size)
-
-    def placeholder(self, size: int) -> int:
-        """The source number of a new, empty layer, which stands for values that `steps` defines."""
-        check_elements([size])
-        self.layers.append(Layer((), np.zeros(size)))
-        return len(self.layers)
-
-    def check_room(self, n_weights: int) -> None:
-        check_weights([self._weights + n_weights])
-
-    def finish(self, outputs: Sequence[Value]) -> Network:
-        self.add(self.join(outputs), "linear")
-        return matrices.with_shared_weights(self.steps.network(self.layers))
-
-    def lift(self, value: Value) -> "Tensor":
-        if isinstance(value, Tensor):
-            return value
-        check_elements(np.shape(value))
-        return Tensor(self, np.shape(value), {}, finite(value).ravel())
-
-    def join(self, values: Sequence[Value]) -> "Tensor":
-        """One flat tensor of all the values' elements."""
-        check_elements([sum(value.size for value in values)])
-        parts = [self.lift(value) for value in values]
-        if len(parts) == 1:
-            return parts[0].reshape(-1)
-        for part in parts:
-            if any(isinstance(term, Convolution) for term in part.terms.values()):
-                part.settle()  # a convolution cannot be stacked
-        self.check_room(sum(part.n_weights for part in parts))
-        bias = np.concatenate([part.bias for part in parts])
-        blocks: dict[int, dict[int, Matrix]] = defaultdict(dict)
-        for part, start in zip(parts, np.cumsum([0, *(p.size for p in parts)]), strict=False):
-            for source, matrix in part.terms.items() if part.size else ():
-                blocks[source][start] = matrix
-        terms = {source: matrices.at_rows(each, len(bias)) for source, each in blocks.items()}
-        return Tensor(self, bias.shape, terms, bias)
-
-    def _reading(self, source: int, shape: Shape, width: int, start: int = 0) -> "Tensor":
-        size = math.prod(shape)
-        matrix = sparse.eye_array(size, width, k=start, format="csr")
-        return Tensor(self, shape, {source: matrix}, np.zeros(size))
 
 
 @dataclass
@@ -125,7 +49,7 @@ class Tensor:
 
     __array_ufunc__ = None  # makes ``array * tensor`` come here
 
-    def __init__(self, builder: Builder, shape: Shape, terms: dict[int, Matrix], bias: Array):
+    def __init__(self, builder: "Builder", shape: Shape, terms: dict[int, Matrix], bias: Array):
         self.builder, self.size = builder, len(bias)
         self.shape = tuple(int(length) for length in shape)
         self._form = _Form(terms, bias)
@@ -179,11 +103,11 @@ class Tensor:
     def mapped(self, matrix: Matrix) -> "Tensor":
         """The flat tensor ``matrix @ elements``."""
         if not matrices.merges(matrix, self.terms):
-            self.settle()
+            self.materialize()
         read = matrices.reached(matrix, self.terms)
         merged = sum(matrices.product_size(matrix, term) for term in read.values())
         if merged > max(NEGLIGIBLE_FILL, FILL_FACTOR * (matrix.size + self.n_weights)):
-            self.settle()
+            self.materialize()
             read = self.terms
         terms = {source: matrices.product(matrix, term) for source, term in read.items()}
         terms = {source: term for source, term in terms.items() if term.size}
@@ -197,7 +121,7 @@ class Tensor:
             return self
         return self.take(np.broadcast_to(self.positions(), shape))
 
-    def settle(self) -> None:
+    def materialize(self) -> None:
         """Become a linear layer of its own, for this reader and for all later ones."""
         output = self.activate("linear")
         self._form.terms, self._form.bias = output.terms, output.bias
@@ -216,13 +140,13 @@ class Tensor:
             return Tensor(self.builder, mine.shape, mine.terms, mine.bias + other)
         shared = [t.terms[s] for s in mine.terms.keys() & other.terms.keys() for t in (mine, other)]
         if any(isinstance(term, Convolution) for term in shared):
-            other.settle()  # nothing can be added to a convolution
+            other.materialize()  # nothing can be added to a convolution
         terms = dict(mine.terms)
         for source, matrix in other.terms.items():
             terms[source] = terms[source] + matrix if source in terms else matrix
         total = Tensor(self.builder, mine.shape, terms, mine.bias + other.bias)
         if len(terms) > MAX_SOURCES and total.n_weights > NEGLIGIBLE_FILL:
-            total.settle()
+            total.materialize()
         return total
 
     def __mul__(self, other: Value) -> "Tensor":
@@ -275,5 +199,5 @@ def exact(value: Any) -> Value:
     return value if isinstance(value, Tensor) else finite(value)
 
 
-def builder_of(values: Sequence[Value]) -> Builder:
+def builder_of(values: Sequence[Value]) -> "Builder":
     return next(value.builder for value in values if isinstance(value, Tensor))

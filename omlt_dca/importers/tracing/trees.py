@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from omlt_dca.importers.tracing.categories import Dependence, dependences
+from omlt_dca.importers.tracing.categories import InputFunction, dependences
 from omlt_dca.importers.tracing.limits import check_elements
 from omlt_dca.importers.tracing.tensor import Tensor, finite
 from omlt_dca.network.graph import Array
@@ -51,7 +51,7 @@ def tree_outputs(x: Tensor, tests: Tests) -> Tensor:
     ensemble, closed = _with_cuts(tests, x.size)
     elements = dependences(x)
     computed = [j for j in ensemble.cuts if elements[j] is None]
-    forms = [Dependence(builder.n_inputs, 1.0, 0.0, None) if e is None else e for e in elements]
+    forms = [InputFunction(builder.n_inputs, 1.0, 0.0, None) if e is None else e for e in elements]
     variables, factor, offset = (
         np.array(part) for part in zip(*((e.input, e.factor, e.offset) for e in forms), strict=True)
     )
@@ -139,7 +139,7 @@ def _cut(threshold: Array, strict: Array, single: bool) -> Array:
 
 
 def _category_tests(
-    x: Tensor, ensemble: Ensemble, forms: list[Dependence], tabulated: Array
+    x: Tensor, ensemble: Ensemble, forms: list[InputFunction], tabulated: Array
 ) -> dict[int, tuple[Array, bool]]:
     """For each test on a constant or an encoded category, where its outcome changes."""
     chains = {}

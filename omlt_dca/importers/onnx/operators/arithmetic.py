@@ -8,13 +8,13 @@ import numpy as np
 import onnx
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from omlt_dca.importers.onnx.operators.rule import Node, Rule, Rules, integers
+from omlt_dca.importers.onnx.operators.rule import OnnxNode, Rule, RuleSet, integers
 from omlt_dca.importers.tracing import linear
 from omlt_dca.importers.tracing.layout import transposed
 from omlt_dca.importers.tracing.masks import as_finite
 from omlt_dca.importers.tracing.tensor import Tensor, Value, exact, finite
 
-rules = Rules("affine")
+rules = RuleSet("affine")
 
 rules("Add")(lambda node, a, b: as_finite(a) + as_finite(b))
 rules("Sub")(lambda node, a, b: a - b)
@@ -27,7 +27,7 @@ rules("Einsum")(lambda node, *operands: linear.einsum(node.attributes["equation"
 
 
 @rules("Div")
-def divide(node: Node, a: Value, b: Value) -> Tensor:
+def divide(node: OnnxNode, a: Value, b: Value) -> Tensor:
     if any(isinstance(value, np.ndarray) and value.dtype.kind in "iu" for value in (a, b)):
         raise ValueError("it divides integers, which rounds. Cast them to floats first")
     return a / b
@@ -36,7 +36,7 @@ def divide(node: Node, a: Value, b: Value) -> Tensor:
 def reduction(reduce_axes: Callable[[Tensor, Sequence[int]], Tensor]) -> Rule:
     """The rule of a Reduce operator, from a function that leaves the axes at length 1."""
 
-    def rule(node: Node, x: Tensor, given: Value = None) -> Tensor:
+    def rule(node: OnnxNode, x: Tensor, given: Value = None) -> Tensor:
         every = [] if node.get("noop_with_empty_axes") else range(x.ndim)
         axes = normalize_axis_tuple(tuple(node.integers("axes", given) or every), x.ndim)
         reduced = reduce_axes(x, axes)
@@ -52,7 +52,7 @@ rules("ReduceMean")(reduction(linear.mean))
 
 
 @rules("Gemm")
-def gemm(node: Node, a: Value, b: Value, c: Value = None) -> Tensor:
+def gemm(node: OnnxNode, a: Value, b: Value, c: Value = None) -> Tensor:
     if node.get("transA") and a.ndim > 1:
         a = transposed(a, [*range(a.ndim - 2), -1, -2])
     b = transposed(b) if node.get("transB") else b
@@ -62,14 +62,14 @@ def gemm(node: Node, a: Value, b: Value, c: Value = None) -> Tensor:
 
 
 @rules("CumSum")
-def cumulative_sum(node: Node, x: Tensor, given: Value) -> Tensor:
+def cumulative_sum(node: OnnxNode, x: Tensor, given: Value) -> Tensor:
     (axis,) = integers(given)
     return linear.cumulative_sum(x, axis, node.get("exclusive", 0), node.get("reverse", 0))
 
 
 @rules("BatchNormalization")
 def batch_normalization(
-    node: Node, x: Tensor, scale: Value, bias: Value, mean: Value, variance: Value
+    node: OnnxNode, x: Tensor, scale: Value, bias: Value, mean: Value, variance: Value
 ) -> Tensor:
     if node.get("training_mode") or node.n_outputs > 1:
         raise ValueError("it is in training mode. Export the network in evaluation mode")
@@ -85,20 +85,20 @@ def by_channel(value: Value, x: Tensor) -> Value:
 
 
 @rules("ai.onnx.ml.Scaler")
-def scaler(node: Node, x: Tensor) -> Tensor:
+def scaler(node: OnnxNode, x: Tensor) -> Tensor:
     node.float_types.add(onnx.TensorProto.FLOAT)
     return (x - np.array(node.get("offset", 0.0))) * np.array(node.get("scale", 1.0))
 
 
 @rules("ai.onnx.ml.Imputer")
-def imputer(node: Node, x: Tensor) -> Tensor:
+def imputer(node: OnnxNode, x: Tensor) -> Tensor:
     if np.isfinite(node.get("replaced_value_float", 0.0)):
         raise ValueError("it replaces a number, which is a jump. Let it replace only NaN")
     return x
 
 
 @rules("ai.onnx.ml.LinearRegressor")
-def linear_regressor(node: Node, x: Tensor) -> Tensor:
+def linear_regressor(node: OnnxNode, x: Tensor) -> Tensor:
     if node.get("post_transform", "NONE") != "NONE":
         raise ValueError("its post_transform is not supported. Export it as a separate operator")
     node.float_types.add(onnx.TensorProto.FLOAT)

@@ -9,29 +9,29 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
-from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant, integers
+from omlt_dca.importers.onnx.operators.rule import OnnxNode, RuleSet, constant, integers
 from omlt_dca.importers.onnx.operators.selections import element_index
 from omlt_dca.importers.tracing.layout import assembled
 from omlt_dca.importers.tracing.limits import check_elements
 from omlt_dca.importers.tracing.tensor import Tensor, Value, builder_of
 from omlt_dca.network.graph import Array
 
-rules = Rules("affine")
+rules = RuleSet("affine")
 
 
 @rules("ScatterND")
-def scatter_nd(node: Node, x: Value, indices: Value, updates: Value) -> Value:
+def scatter_nd(node: OnnxNode, x: Value, indices: Value, updates: Value) -> Value:
     return _scattered(node, x, tuple(np.moveaxis(constant(indices), -1, 0)), updates)
 
 
 @rules("ScatterElements")
 @rules("Scatter")
-def scatter_elements(node: Node, x: Value, indices: Value, updates: Value) -> Value:
+def scatter_elements(node: OnnxNode, x: Value, indices: Value, updates: Value) -> Value:
     return _scattered(node, x, element_index(node, indices), updates)
 
 
 @rules("Col2Im")
-def columns_to_image(node: Node, x: Tensor, image: Value, block: Value) -> Tensor:
+def columns_to_image(node: OnnxNode, x: Tensor, image: Value, block: Value) -> Tensor:
     """Add up the blocks (batch, channels * block, places) where they lie in the image."""
     lengths, window = integers(image), integers(block)
     rank, channels = len(lengths), x.shape[1] // math.prod(window)
@@ -55,13 +55,13 @@ def columns_to_image(node: Node, x: Tensor, image: Value, block: Value) -> Tenso
 
 
 @rules("Trilu")
-def triangle(node: Node, x: Tensor, k: Value = None) -> Tensor:
+def triangle(node: OnnxNode, x: Tensor, k: Value = None) -> Tensor:
     rows, columns = np.indices(x.shape[-2:], sparse=True)
     above, diagonal = columns - rows, 0 if k is None else constant(k).item()
     return x * (above >= diagonal if node.get("upper", 1) else above <= diagonal)
 
 
-def _scattered(node: Node, x: Value, index: tuple[Array, ...], updates: Value) -> Value:
+def _scattered(node: OnnxNode, x: Value, index: tuple[Array, ...], updates: Value) -> Value:
     def assign(arrays: list[Array]) -> Array:
         result = arrays[0].copy()
         result[index] = arrays[1]

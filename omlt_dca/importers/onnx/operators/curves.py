@@ -7,12 +7,12 @@ import onnx
 from numpy.lib.array_utils import normalize_axis_index
 
 from omlt_dca.importers.onnx.operators.arithmetic import by_channel, reduction
-from omlt_dca.importers.onnx.operators.rule import Node, Rule, Rules
+from omlt_dca.importers.onnx.operators.rule import OnnxNode, Rule, RuleSet
 from omlt_dca.importers.tracing import linear, smooth
 from omlt_dca.importers.tracing.limits import check_weights
 from omlt_dca.importers.tracing.tensor import Tensor, Value
 
-rules = Rules("smooth")
+rules = RuleSet("smooth")
 
 _LEAST_NORM = 1e-12
 
@@ -42,7 +42,7 @@ rules("Softmax")(lambda node, x: smooth.softmax(x, _softmax_axes(node, x)))
 rules("LogSoftmax")(lambda node, x: smooth.log_softmax(x, _softmax_axes(node, x)))
 
 
-def _softmax_axes(node: Node, x: Tensor) -> list[int]:
+def _softmax_axes(node: OnnxNode, x: Tensor) -> list[int]:
     if node.opset >= 13:
         return [node.get("axis", -1)]
     return _axes_from(node.get("axis", 1), x)  # older opsets flatten the input to a matrix
@@ -53,18 +53,20 @@ def _axes_from(axis: int, x: Tensor) -> list[int]:
 
 
 @rules("Gelu")
-def gelu(node: Node, x: Tensor) -> Tensor:
+def gelu(node: OnnxNode, x: Tensor) -> Tensor:
     return x.activate({"none": "gelu", "tanh": "gelu_tanh"}[node.get("approximate", "none")])
 
 
 @rules("Swish")
-def swish(node: Node, x: Tensor) -> Tensor:
+def swish(node: OnnxNode, x: Tensor) -> Tensor:
     alpha = node.get("alpha", 1.0)
     return (x * alpha).activate("silu") / alpha if alpha else x / 2
 
 
 @rules("LayerNormalization")
-def layer_normalization(node: Node, x: Tensor, scale: Value, bias: Value = None) -> list[Tensor]:
+def layer_normalization(
+    node: OnnxNode, x: Tensor, scale: Value, bias: Value = None
+) -> list[Tensor]:
     axes = _axes_from(node.get("axis", -1), x)
     mean = linear.mean(x, axes)
     centred = x - mean
@@ -73,18 +75,18 @@ def layer_normalization(node: Node, x: Tensor, scale: Value, bias: Value = None)
 
 
 @rules("RMSNormalization")
-def rms_normalization(node: Node, x: Tensor, scale: Value) -> Tensor:
+def rms_normalization(node: OnnxNode, x: Tensor, scale: Value) -> Tensor:
     return smooth.unit_mean_square(x, _axes_from(node.get("axis", -1), x), _epsilon(node)) * scale
 
 
 @rules("InstanceNormalization")
-def instance_normalization(node: Node, x: Tensor, scale: Value, bias: Value) -> Tensor:
+def instance_normalization(node: OnnxNode, x: Tensor, scale: Value, bias: Value) -> Tensor:
     unit = smooth.standardized(x, range(2, x.ndim), _epsilon(node))
     return unit * by_channel(scale, x) + by_channel(bias, x)
 
 
 @rules("GroupNormalization")
-def group_normalization(node: Node, x: Tensor, scale: Value, bias: Value) -> Tensor:
+def group_normalization(node: OnnxNode, x: Tensor, scale: Value, bias: Value) -> Tensor:
     grouped = x.reshape((x.shape[0], node.attributes["num_groups"], -1))
     unit = smooth.standardized(grouped, [2], _epsilon(node))
     # Opset 18 has a scale for each group, and opset 21 one for each channel.
@@ -93,13 +95,13 @@ def group_normalization(node: Node, x: Tensor, scale: Value, bias: Value) -> Ten
 
 
 @rules("LpNormalization")
-def lp_normalization(node: Node, x: Tensor) -> Tensor:
+def lp_normalization(node: OnnxNode, x: Tensor) -> Tensor:
     """ONNX maps a vector of zeros to itself, and so does dividing by a floor."""
     return smooth.normalized(x, [node.get("axis", -1)], node.get("p", 2), _LEAST_NORM)
 
 
 @rules("LRN")
-def local_response_normalization(node: Node, x: Tensor) -> Tensor:
+def local_response_normalization(node: OnnxNode, x: Tensor) -> Tensor:
     size, channels = node.attributes["size"], x.shape[1]
     check_weights([channels, channels])
     window = np.tri(channels, k=size // 2) - np.tri(channels, k=-((size + 1) // 2))
@@ -108,6 +110,6 @@ def local_response_normalization(node: Node, x: Tensor) -> Tensor:
     return x * (base.activate("log") * -node.get("beta", 0.75)).activate("exp")
 
 
-def _epsilon(node: Node) -> float:
+def _epsilon(node: OnnxNode) -> float:
     node.float_types.add(onnx.TensorProto.FLOAT)  # the statistics' type, unless the file asks
     return float(node.get("epsilon", np.float32(1e-5)))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.importers.onnx.operators.arithmetic import reduction
-from omlt_dca.importers.onnx.operators.rule import Comparison, Jump, Node, Rules
+from omlt_dca.importers.onnx.operators.rule import Inequality, Jump, OnnxNode, RuleSet
 from omlt_dca.importers.tracing import linear, piecewise
 from omlt_dca.importers.tracing.layout import assembled, groups
 from omlt_dca.importers.tracing.limits import check_elements
@@ -15,7 +15,7 @@ from omlt_dca.network.graph import Array
 # Two sides of a Where are computed from the same float64 matrices, so they meet to rounding.
 CONTINUITY_TOLERANCE = 1e-12
 
-rules = Rules("piecewise linear")
+rules = RuleSet("piecewise linear")
 
 rules("Relu")(lambda node, x: piecewise.relu(x))
 rules("LeakyRelu")(lambda node, x: piecewise.leaky_relu(x, node.get("alpha", np.float32(0.01))))
@@ -25,10 +25,10 @@ rules("Min")(lambda node, *values: piecewise.minimum(values))
 rules("ReduceMax")(reduction(lambda x, axes: piecewise.group_maximum(x, groups(x, axes))))
 rules("ReduceMin")(reduction(lambda x, axes: -piecewise.group_maximum(-x, groups(x, axes))))
 rules("ReduceL1")(reduction(lambda x, axes: linear.total(piecewise.absolute(x), axes)))
-rules("Greater")(lambda node, a, b: Comparison(a - b))
-rules("GreaterOrEqual")(lambda node, a, b: Comparison(a - b))
-rules("Less")(lambda node, a, b: Comparison(b - a))
-rules("LessOrEqual")(lambda node, a, b: Comparison(b - a))
+rules("Greater")(lambda node, a, b: Inequality(a - b))
+rules("GreaterOrEqual")(lambda node, a, b: Inequality(a - b))
+rules("Less")(lambda node, a, b: Inequality(b - a))
+rules("LessOrEqual")(lambda node, a, b: Inequality(b - a))
 rules("Equal")(lambda node, a, b: Jump())
 rules("Sign")(lambda node, x: Jump())
 # A Boolean that is a tensor, such as an input or a category's mask, holds 0 or 1.
@@ -41,30 +41,30 @@ rules("IsInf")(lambda node, x: np.zeros(x.shape, bool))
 
 
 @rules("PRelu")
-def parametric_relu(node: Node, x: Value, slope: Value) -> Tensor:
+def parametric_relu(node: OnnxNode, x: Value, slope: Value) -> Tensor:
     if isinstance(x, Tensor):
         return piecewise.leaky_relu(x, slope)
     return slope * np.minimum(x, 0) + np.maximum(x, 0)
 
 
 @rules("Clip")
-def clip(node: Node, x: Value, low: Value = None, high: Value = None) -> Tensor:
+def clip(node: OnnxNode, x: Value, low: Value = None, high: Value = None) -> Tensor:
     low = node.get("min", -np.inf) if low is None else low.reshape(())
     high = node.get("max", np.inf) if high is None else high.reshape(())
     return piecewise.clip(x, low, high)
 
 
 @rules("HardSigmoid")
-def hard_sigmoid(node: Node, x: Tensor) -> Tensor:
+def hard_sigmoid(node: OnnxNode, x: Tensor) -> Tensor:
     return piecewise.clip(x * node.get("alpha", np.float32(0.2)) + node.get("beta", 0.5), 0.0, 1.0)
 
 
 @rules("Where")
-def where(node: Node, condition: Value, if_true: Value, if_false: Value) -> Tensor | Jump:
+def where(node: OnnxNode, condition: Value, if_true: Value, if_false: Value) -> Tensor | Jump:
     """A mask, or a comparison at whose boundary the two sides meet, as in a leaky ReLU."""
     if isinstance(condition, Tensor):
         return condition * (exact(if_true) - exact(if_false)) + if_false
-    if not isinstance(condition, Comparison):
+    if not isinstance(condition, Inequality):
         check_elements(np.broadcast_shapes(condition.shape, if_true.shape, if_false.shape))
         return assembled(
             [as_finite(if_true), as_finite(if_false)], lambda sides: np.where(condition, *sides)

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant
+from omlt_dca.importers.onnx.operators.rule import OnnxNode, RuleSet, constant
 from omlt_dca.importers.tracing import piecewise, recurrent, smooth
 from omlt_dca.importers.tracing.layout import stacked, transposed
 from omlt_dca.importers.tracing.recurrent import Cell, Function, Gates
 from omlt_dca.importers.tracing.tensor import Tensor, Value, builder_of, finite
 from omlt_dca.network.graph import Array
 
-rules = Rules("recurrent")
+rules = RuleSet("recurrent")
 
 _DIRECTIONS = {"forward": [False], "reverse": [True], "bidirectional": [False, True]}
 # Each function, and the defaults of the alpha and the beta that it takes.
@@ -32,7 +32,7 @@ _ACTIVATIONS: dict[str, tuple[Callable[..., Tensor], tuple[float, ...]]] = {
 
 @rules("RNN")
 def rnn(
-    node: Node,
+    node: OnnxNode,
     x: Value,
     w: Value,
     r: Value,
@@ -49,7 +49,7 @@ def rnn(
 
 @rules("GRU")
 def gru(
-    node: Node,
+    node: OnnxNode,
     x: Value,
     w: Value,
     r: Value,
@@ -70,7 +70,7 @@ def gru(
 
 @rules("LSTM")
 def lstm(
-    node: Node,
+    node: OnnxNode,
     x: Value,
     w: Value,
     r: Value,
@@ -93,13 +93,13 @@ def lstm(
     return _outputs(node, list(cells), x, lengths, [h, c], r.shape[-1])
 
 
-def _directions(node: Node) -> list[bool]:
+def _directions(node: OnnxNode) -> list[bool]:
     """Whether each direction runs backwards."""
     return _DIRECTIONS[node.get("direction", "forward")]
 
 
 def _weights(
-    node: Node, w: Value, r: Value, b: Value, order: list[int]
+    node: OnnxNode, w: Value, r: Value, b: Value, order: list[int]
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Each direction's W, R and two biases (2, gates * units), with the gates in `order`."""
     w, r, count = finite(w), finite(r), len(_directions(node))
@@ -112,7 +112,7 @@ def _weights(
         yield w[k, rows].T, r[k, rows].T, b[k][:, rows]
 
 
-def _functions(node: Node, defaults: list[str]) -> Iterator[Function]:
+def _functions(node: OnnxNode, defaults: list[str]) -> Iterator[Function]:
     """The activations in order. Each takes the next alpha and beta, if it has any."""
     names = node.get("activations") or defaults
     given = [iter(node.get(f"activation_{name}", ())) for name in ("alpha", "beta")]
@@ -133,13 +133,13 @@ def _with_settings(function: Callable[..., Tensor], settings: list[float], x: Te
     return function(x, *settings)
 
 
-def _clipped(node: Node, function: Function) -> Function:
+def _clipped(node: OnnxNode, function: Function) -> Function:
     limit = node.get("clip")
     return function if limit is None else lambda x: function(piecewise.clip(x, -limit, limit))
 
 
 def _outputs(
-    node: Node, cells: list[Cell], x: Value, lengths: Value, initial: list[Value], units: int
+    node: OnnxNode, cells: list[Cell], x: Value, lengths: Value, initial: list[Value], units: int
 ) -> list[Tensor]:
     """Every step's output (steps, directions, batch, units), and then each last state."""
     x, batch_first = builder_of([x, *initial]).lift(x), node.get("layout", 0)

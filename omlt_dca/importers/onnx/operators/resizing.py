@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 import onnx
 
-from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant, integers
+from omlt_dca.importers.onnx.operators.rule import OnnxNode, RuleSet, constant, integers
 from omlt_dca.importers.tracing.limits import check_elements
 from omlt_dca.importers.tracing.resampling import resampled
 from omlt_dca.importers.tracing.tensor import Tensor, Value, finite
 from omlt_dca.network.graph import Array
 
-rules = Rules("affine")
+rules = RuleSet("affine")
 
 _ROUNDINGS: dict[str, Callable[[Array], Array]] = {
     "round_prefer_floor": lambda places: np.ceil(places - 0.5),
@@ -22,7 +22,7 @@ _ROUNDINGS: dict[str, Callable[[Array], Array]] = {
 
 
 @rules("Upsample")
-def upsample(node: Node, x: Tensor, scales: Value = None) -> Tensor:
+def upsample(node: OnnxNode, x: Tensor, scales: Value = None) -> Tensor:
     scales = finite(node.attributes["scales"] if scales is None else constant(scales))
     lengths = [_scaled(*each) for each in zip(x.shape, scales, strict=True)]
     check_elements(lengths)
@@ -33,7 +33,7 @@ def upsample(node: Node, x: Tensor, scales: Value = None) -> Tensor:
 
 
 @rules("Resize")
-def resize(node: Node, x: Tensor, *inputs: Value) -> Tensor:
+def resize(node: OnnxNode, x: Tensor, *inputs: Value) -> Tensor:
     if node.opset < 11:
         return upsample(node, x, *inputs)
     _, scales, sizes = (*inputs, None, None)[:3]
@@ -56,7 +56,7 @@ def _scaled(length: int, scale: float) -> int:
     return int(np.float32(length) * np.float32(scale))  # runtimes multiply in the scale's type
 
 
-def _places(node: Node, old: int, new: int, scale: float) -> Array:
+def _places(node: OnnxNode, old: int, new: int, scale: float) -> Array:
     """Where each element of the result lies on the original axis."""
     steps = np.arange(new, dtype=float)
     centres = (steps + 0.5) / scale - 0.5
@@ -74,7 +74,7 @@ def _places(node: Node, old: int, new: int, scale: float) -> Array:
     return places[mode]
 
 
-def _read(node: Node, x: Tensor, axis: int, places: Array, rounding: str) -> Tensor:
+def _read(node: OnnxNode, x: Tensor, axis: int, places: Array, rounding: str) -> Tensor:
     mode = node.get("mode", "nearest")
     if mode == "nearest":
         return resampled(x, axis, _ROUNDINGS[rounding](places.astype(np.float32)))

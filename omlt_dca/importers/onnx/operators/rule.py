@@ -1,4 +1,4 @@
-"""What a rule is given: a `Node`, and the node's inputs, with None for one that is left out."""
+"""What a rule is given: an `OnnxNode`, and its inputs, with None for one that is left out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ Rule = Callable[..., Any]  # returns a value, or a list of them for several outp
 
 
 @dataclass(frozen=True)
-class Node:
+class OnnxNode:
     attributes: dict[str, Any]
     opset: int
     n_outputs: int
@@ -26,7 +26,7 @@ class Node:
         return self.get(name) if given is None else integers(given)
 
 
-class Comparison(NamedTuple):
+class Inequality(NamedTuple):
     """True where `margin` is positive. What happens at zero is left open."""
 
     margin: Tensor
@@ -52,7 +52,7 @@ class Operator(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rules:
+class RuleSet:
     """A module's operators. Use it as a decorator: ``@rules("Add")``."""
 
     kind: str

@@ -3,16 +3,16 @@
 import numpy as np
 import onnx
 
-from omlt_dca.importers.onnx.operators.rule import Node, Rules
+from omlt_dca.importers.onnx.operators.rule import OnnxNode, RuleSet
 from omlt_dca.importers.tracing import linear, piecewise, smooth
 from omlt_dca.importers.tracing.layout import concatenated, groups
 from omlt_dca.importers.tracing.tensor import Tensor, Value, finite
 from omlt_dca.network.graph import Array
 
-rules = Rules("classical model")
+rules = RuleSet("classical model")
 
 
-def rows_of(node: Node, x: Tensor) -> Tensor:
+def rows_of(node: OnnxNode, x: Tensor) -> Tensor:
     """`x` as [samples, features]. These operators compute in float32."""
     node.float_types.add(onnx.TensorProto.FLOAT)
     return x.reshape((-1, x.shape[-1]))
@@ -40,12 +40,12 @@ def two_classes(score: Tensor, transform: str) -> Tensor:
 _BINARY = {"SOFTMAX": "LOGISTIC"} | {n: n for n in ("LOGISTIC", "SOFTMAX_ZERO", "PROBIT")}
 
 
-def n_classes(node: Node) -> int:
+def n_classes(node: OnnxNode) -> int:
     return max(len(node.get(f"classlabels_{kind}", [])) for kind in ("ints", "int64s", "strings"))
 
 
 @rules("ai.onnx.ml.LinearClassifier")
-def linear_classifier(node: Node, x: Tensor) -> list[Value]:
+def linear_classifier(node: OnnxNode, x: Tensor) -> list[Value]:
     rows, transform = rows_of(node, x), node.get("post_transform", "NONE")
     weights = finite(node.attributes["coefficients"]).reshape(-1, rows.shape[1])
     bias = np.broadcast_to(finite(node.get("intercepts") or 0.0), len(weights))
@@ -56,7 +56,7 @@ def linear_classifier(node: Node, x: Tensor) -> list[Value]:
 
 
 @rules("ai.onnx.ml.SVMRegressor")
-def svm_regressor(node: Node, x: Tensor) -> Tensor:
+def svm_regressor(node: OnnxNode, x: Tensor) -> Tensor:
     if node.get("one_class"):
         raise ValueError("it gives only the sign of a score. Export the score itself")
     weights = finite(node.attributes["coefficients"])[:, None]
@@ -65,7 +65,7 @@ def svm_regressor(node: Node, x: Tensor) -> Tensor:
 
 
 @rules("ai.onnx.ml.SVMClassifier")
-def svm_classifier(node: Node, x: Tensor) -> list[Value]:
+def svm_classifier(node: OnnxNode, x: Tensor) -> list[Value]:
     """The decision function of a machine with two classes."""
     if node.get("prob_a") or n_classes(node) != 2:
         raise ValueError(
@@ -77,7 +77,7 @@ def svm_classifier(node: Node, x: Tensor) -> list[Value]:
     return [None, two_classes(score, node.get("post_transform", "NONE"))]
 
 
-def _kernel_sums(node: Node, rows: Tensor, weights: Array) -> Tensor:
+def _kernel_sums(node: OnnxNode, rows: Tensor, weights: Array) -> Tensor:
     """``sum of weights[k] * kernel(row, support vector k)``, as [samples, 1]."""
     if not node.get("support_vectors"):
         return linear.matmul(rows, weights)
@@ -108,13 +108,13 @@ def squared_distances(rows: Tensor, vectors: Array) -> Tensor:
 
 
 @rules("com.microsoft.CDist")
-def distances(node: Node, x: Tensor, vectors: Value) -> Tensor:
+def distances(node: OnnxNode, x: Tensor, vectors: Value) -> Tensor:
     squares, metric = squared_distances(x, finite(vectors)), node.get("metric", "sqeuclidean")
     return {"sqeuclidean": lambda: squares, "euclidean": lambda: squares.activate("sqrt")}[metric]()
 
 
 @rules("ai.onnx.ml.Normalizer")
-def normalizer(node: Node, x: Tensor) -> Tensor:
+def normalizer(node: OnnxNode, x: Tensor) -> Tensor:
     rows, norm = rows_of(node, x), node.get("norm", "MAX")
     if norm == "L2":
         size = linear.total(rows * rows, [1]).activate("sqrt")

@@ -6,17 +6,17 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
 from omlt_dca.importers.onnx.operators.encoders import embedding
-from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant, integers
+from omlt_dca.importers.onnx.operators.rule import OnnxNode, RuleSet, constant, integers
 from omlt_dca.importers.tracing.layout import check_result, parts, rearranged
 from omlt_dca.importers.tracing.tensor import Tensor, Value
 from omlt_dca.network.graph import Array
 
-rules = Rules("affine", takes_constants=True)
+rules = RuleSet("affine", takes_constants=True)
 
 
 @rules("Slice")
 def sliced(
-    node: Node,
+    node: OnnxNode,
     x: Value,
     starts: Value = None,
     ends: Value = None,
@@ -34,7 +34,7 @@ def sliced(
 
 
 @rules("Split")
-def split(node: Node, x: Value, given: Value = None) -> list[Value]:
+def split(node: OnnxNode, x: Value, given: Value = None) -> list[Value]:
     axis = normalize_axis_index(node.get("axis", 0), x.ndim)
     length, sizes = x.shape[axis], node.integers("split", given)
     if sizes and sum(sizes) != length:
@@ -44,7 +44,7 @@ def split(node: Node, x: Value, given: Value = None) -> list[Value]:
 
 
 @rules("Gather")
-def gather(node: Node, x: Value, indices: Value) -> Value:
+def gather(node: OnnxNode, x: Value, indices: Value) -> Value:
     axis = node.get("axis", 0)
     check_result(x, [x.size // max(x.shape[axis], 1), indices.size])
     if isinstance(indices, Tensor):
@@ -53,7 +53,7 @@ def gather(node: Node, x: Value, indices: Value) -> Value:
 
 
 @rules("ReverseSequence")
-def reverse_sequence(node: Node, x: Value, lengths: Value) -> Value:
+def reverse_sequence(node: OnnxNode, x: Value, lengths: Value) -> Value:
     """Each sample's first `lengths` steps in reverse. Time and the batch are axes 0 and 1."""
     time = node.get("time_axis", 0)
     steps, lengths = np.arange(x.shape[time])[:, None], constant(lengths)
@@ -63,11 +63,11 @@ def reverse_sequence(node: Node, x: Value, lengths: Value) -> Value:
 
 
 @rules("GatherElements")
-def gather_elements(node: Node, x: Value, indices: Value) -> Value:
+def gather_elements(node: OnnxNode, x: Value, indices: Value) -> Value:
     return rearranged(x, itemgetter(element_index(node, indices)))
 
 
-def element_index(node: Node, indices: Value) -> tuple[Array, ...]:
+def element_index(node: OnnxNode, indices: Value) -> tuple[Array, ...]:
     """NumPy's index for `indices` along the node's axis, and each one's own place elsewhere."""
     index = list(np.indices(indices.shape, sparse=True))
     index[node.get("axis", 0)] = constant(indices)
@@ -75,7 +75,7 @@ def element_index(node: Node, indices: Value) -> tuple[Array, ...]:
 
 
 @rules("GatherND")
-def gather_nd(node: Node, x: Value, indices: Value) -> Value:
+def gather_nd(node: OnnxNode, x: Value, indices: Value) -> Value:
     n_batch = node.get("batch_dims", 0)
     check_result(x, [*indices.shape[:-1], *x.shape[n_batch + indices.shape[-1] :]])
     batches = np.indices(indices.shape[:-1], sparse=True)[:n_batch]
@@ -83,6 +83,6 @@ def gather_nd(node: Node, x: Value, indices: Value) -> Value:
 
 
 @rules("ai.onnx.ml.ArrayFeatureExtractor")
-def extract_features(node: Node, x: Value, indices: Value) -> Value:
+def extract_features(node: OnnxNode, x: Value, indices: Value) -> Value:
     check_result(x, [*x.shape[:-1], indices.size])
     return rearranged(x, lambda array: np.atleast_2d(array)[..., integers(indices)])

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant, integers
+from omlt_dca.importers.onnx.operators.rule import OnnxNode, RuleSet, constant, integers
 from omlt_dca.importers.tracing.layout import concatenated, parts, stacked, unstacked
 from omlt_dca.importers.tracing.tensor import Value
 
-rules = Rules("sequences", takes_constants=True)
+rules = RuleSet("sequences", takes_constants=True)
 
 Tensors = tuple[Value, ...]
 
@@ -17,25 +17,25 @@ rules("SequenceAt")(lambda node, values, position: values[constant(position).ite
 
 
 @rules("SequenceInsert")
-def insert(node: Node, values: Tensors, value: Value, position: Value = None) -> Tensors:
+def insert(node: OnnxNode, values: Tensors, value: Value, position: Value = None) -> Tensors:
     place = len(values) if position is None else constant(position).item()
     return (*values[:place], value, *values[place:])
 
 
 @rules("SequenceErase")
-def erase(node: Node, values: Tensors, position: Value = None) -> Tensors:
+def erase(node: OnnxNode, values: Tensors, position: Value = None) -> Tensors:
     kept = list(values)
     del kept[-1 if position is None else constant(position).item()]
     return tuple(kept)
 
 
 @rules("ConcatFromSequence")
-def concatenate(node: Node, values: Tensors) -> Value:
+def concatenate(node: OnnxNode, values: Tensors) -> Value:
     return (stacked if node.get("new_axis") else concatenated)(values, node.attributes["axis"])
 
 
 @rules("SplitToSequence")
-def split(node: Node, x: Value, given: Value = None) -> Tensors:
+def split(node: OnnxNode, x: Value, given: Value = None) -> Tensors:
     axis = node.get("axis", 0)
     if given is None and not node.get("keepdims", 1):
         return tuple(unstacked(x, axis))

@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 
 from omlt_dca.importers.onnx.inputs import FLOAT_TYPES
-from omlt_dca.importers.onnx.operators.rule import Node, Rules, constant, integers
+from omlt_dca.importers.onnx.operators.rule import OnnxNode, RuleSet, constant, integers
 from omlt_dca.importers.tracing.categories import to_integer
 from omlt_dca.importers.tracing.layout import (
     check_result,
@@ -18,7 +18,7 @@ from omlt_dca.importers.tracing.layout import (
 )
 from omlt_dca.importers.tracing.tensor import Tensor, Value
 
-rules = Rules("affine", takes_constants=True)
+rules = RuleSet("affine", takes_constants=True)
 
 _KEY_TYPES = onnx.TensorProto.INT32, onnx.TensorProto.INT64, onnx.TensorProto.STRING  # of tables
 
@@ -30,31 +30,31 @@ rules("Shape")(lambda node, x: np.array(x.shape[node.get("start") : node.get("en
 
 
 @rules("Constant")
-def stored(node: Node) -> Any:
+def stored(node: OnnxNode) -> Any:
     ((name, value),) = node.attributes.items()
     return np.asarray(value, np.float32 if name.startswith("value_float") else None)
 
 
 @rules("Dropout")
-def dropout(node: Node, x: Value, ratio: Value = None, training: Value = None) -> list[Value]:
+def dropout(node: OnnxNode, x: Value, ratio: Value = None, training: Value = None) -> list[Value]:
     if training is not None and constant(training).any() and (ratio is None or constant(ratio)):
         raise ValueError("it is in training mode. Export the network in evaluation mode")
     return [x, np.ones(x.shape, bool)]
 
 
 @rules("Cast")
-def cast(node: Node, x: Value) -> Value:
+def cast(node: OnnxNode, x: Value) -> Value:
     return _cast(node, x, node.attributes["to"])
 
 
 @rules("CastLike")
-def cast_like(node: Node, x: Value, like: Value) -> Value:
+def cast_like(node: OnnxNode, x: Value, like: Value) -> Value:
     if isinstance(like, Tensor):  # a float, and one whose precision the check already allows for
         return x if isinstance(x, Tensor) else x.astype(float)
     return _cast(node, x, onnx.helper.np_dtype_to_tensor_dtype(like.dtype))
 
 
-def _cast(node: Node, x: Value, kind: int) -> Value:
+def _cast(node: OnnxNode, x: Value, kind: int) -> Value:
     if not isinstance(x, Tensor):
         return x.astype(onnx.helper.tensor_dtype_to_np_dtype(kind))
     if kind in _KEY_TYPES and to_integer(x):
@@ -69,7 +69,7 @@ def _cast(node: Node, x: Value, kind: int) -> Value:
 
 
 @rules("Reshape")
-def reshape(node: Node, x: Value, shape: Value) -> Value:
+def reshape(node: OnnxNode, x: Value, shape: Value) -> Value:
     copies = not node.get("allowzero")
     return x.reshape(
         [x.shape[k] if n == 0 and copies else n for k, n in enumerate(integers(shape))]
@@ -77,24 +77,24 @@ def reshape(node: Node, x: Value, shape: Value) -> Value:
 
 
 @rules("Flatten")
-def flatten(node: Node, x: Value) -> Value:
+def flatten(node: OnnxNode, x: Value) -> Value:
     axis = node.get("axis", 1)
     return x.reshape((math.prod(x.shape[:axis]), math.prod(x.shape[axis:])))
 
 
 @rules("Squeeze")
-def squeeze(node: Node, x: Value, given: Value = None) -> Value:
+def squeeze(node: OnnxNode, x: Value, given: Value = None) -> Value:
     axes = node.integers("axes", given)
     return rearranged(x, lambda array: np.squeeze(array, tuple(axes) if axes else None))
 
 
 @rules("Unsqueeze")
-def unsqueeze(node: Node, x: Value, given: Value = None) -> Value:
+def unsqueeze(node: OnnxNode, x: Value, given: Value = None) -> Value:
     return rearranged(x, lambda array: np.expand_dims(array, node.integers("axes", given) or ()))
 
 
 @rules("Expand")
-def expand(node: Node, x: Value, given: Value) -> Value:
+def expand(node: OnnxNode, x: Value, given: Value) -> Value:
     check_result(x, integers(given))
     shape = np.broadcast_shapes(x.shape, tuple(integers(given)))
     check_result(x, shape)
@@ -102,13 +102,15 @@ def expand(node: Node, x: Value, given: Value) -> Value:
 
 
 @rules("Tile")
-def tile(node: Node, x: Value, repeats: Value) -> Value:
+def tile(node: OnnxNode, x: Value, repeats: Value) -> Value:
     check_result(x, [x.size, *integers(repeats)])
     return rearranged(x, lambda array: np.tile(array, integers(repeats)))
 
 
 @rules("Pad")
-def pad(node: Node, x: Value, given: Value = None, fill: Value = None, axes: Value = None) -> Value:
+def pad(
+    node: OnnxNode, x: Value, given: Value = None, fill: Value = None, axes: Value = None
+) -> Value:
     pads = np.reshape(node.integers("pads", given) or [], (2, -1)).astype(int)
     widths = np.zeros((x.ndim, 2), int)
     widths[slice(None) if axes is None else integers(axes)] = pads.T
@@ -117,7 +119,7 @@ def pad(node: Node, x: Value, given: Value = None, fill: Value = None, axes: Val
 
 
 @rules("DepthToSpace")
-def depth_to_space(node: Node, x: Value) -> Value:
+def depth_to_space(node: OnnxNode, x: Value) -> Value:
     (batch, _, height, width), block = x.shape, node.attributes["blocksize"]
     if node.get("mode", "DCR") == "DCR":
         moved = transposed(x.reshape((batch, block, block, -1, height, width)), [0, 3, 4, 1, 5, 2])
@@ -127,7 +129,7 @@ def depth_to_space(node: Node, x: Value) -> Value:
 
 
 @rules("SpaceToDepth")
-def space_to_depth(node: Node, x: Value) -> Value:
+def space_to_depth(node: OnnxNode, x: Value) -> Value:
     (batch, channels, height, width), block = x.shape, node.attributes["blocksize"]
     cut = x.reshape((batch, channels, height // block, block, width // block, block))
     order = [0, 3, 5, 1, 2, 4] if node.get("mode", "DCR") == "DCR" else [0, 1, 3, 5, 2, 4]

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from omlt_dca.importers.onnx.operators.arithmetic import by_channel
-from omlt_dca.importers.onnx.operators.rule import Node, Rules
+from omlt_dca.importers.onnx.operators.rule import OnnxNode, RuleSet
 from omlt_dca.importers.tracing import linear, piecewise, windows
 from omlt_dca.importers.tracing.layout import groups
 from omlt_dca.importers.tracing.tensor import Tensor, Value, finite
 from omlt_dca.importers.tracing.windows import Axis
 
-rules = Rules("affine")
-maxima = Rules("piecewise linear")
+rules = RuleSet("affine")
+maxima = RuleSet("piecewise linear")
 
 rules("GlobalAveragePool")(lambda node, x: linear.mean(x, range(2, x.ndim)))
 maxima("GlobalMaxPool")(lambda node, x: piecewise.group_maximum(x, groups(x, range(2, x.ndim))))
@@ -19,13 +19,13 @@ maxima("MaxPool")(lambda node, x: windows.max_pool(x, _padded_axes(node, x)))
 
 
 @rules("AveragePool")
-def average_pool(node: Node, x: Tensor) -> Tensor:
+def average_pool(node: OnnxNode, x: Tensor) -> Tensor:
     count_padding = node.get("count_include_pad")
     return windows.average_pool(x, _padded_axes(node, x), "padded" if count_padding else "inside")
 
 
 @rules("Conv")
-def convolution(node: Node, x: Value, kernel: Value, bias: Value = None) -> Tensor:
+def convolution(node: OnnxNode, x: Value, kernel: Value, bias: Value = None) -> Tensor:
     kernel = finite(kernel)
     x = x if isinstance(x, Tensor) else bias.builder.lift(x)
     y = windows.convolve(x, kernel, _padded_axes(node, x, kernel.shape[2:]), node.get("group", 1))
@@ -33,7 +33,7 @@ def convolution(node: Node, x: Value, kernel: Value, bias: Value = None) -> Tens
 
 
 @rules("ConvTranspose")
-def transposed_convolution(node: Node, x: Value, kernel: Value, bias: Value = None) -> Tensor:
+def transposed_convolution(node: OnnxNode, x: Value, kernel: Value, bias: Value = None) -> Tensor:
     kernel = finite(kernel)
     x = x if isinstance(x, Tensor) else bias.builder.lift(x)
     axes = _axes(node, x, kernel.shape[2:])
@@ -44,7 +44,7 @@ def transposed_convolution(node: Node, x: Value, kernel: Value, bias: Value = No
     return y if bias is None else y + by_channel(bias, y)
 
 
-def _axes(node: Node, x: Tensor, window: Sequence[int]) -> list[Axis]:
+def _axes(node: OnnxNode, x: Tensor, window: Sequence[int]) -> list[Axis]:
     rank = x.ndim - 2
     explicit = _auto_pad(node) == "NOTSET"
     pads = (explicit and node.get("pads")) or [0] * 2 * rank
@@ -55,27 +55,27 @@ def _axes(node: Node, x: Tensor, window: Sequence[int]) -> list[Axis]:
     return [Axis(*row) for row in zip(*columns, strict=True)]
 
 
-def _auto_pad(node: Node) -> str:
+def _auto_pad(node: OnnxNode) -> str:
     mode = node.get("auto_pad") or "NOTSET"
     if mode not in ("NOTSET", "VALID", "SAME_UPPER", "SAME_LOWER"):
         raise ValueError(f"its auto_pad '{mode}' is not in the ONNX standard. Export it again")
     return mode
 
 
-def _padded_axes(node: Node, x: Tensor, window: Sequence[int] | None = None) -> list[Axis]:
+def _padded_axes(node: OnnxNode, x: Tensor, window: Sequence[int] | None = None) -> list[Axis]:
     axes = _axes(node, x, window or node.attributes["kernel_shape"])
     if _auto_pad(node).startswith("SAME"):
         return [_shared_out(node, axis, axis.same_padding) for axis in axes]
     return [replace(axis, round_up=bool(node.get("ceil_mode"))) for axis in axes]
 
 
-def _shared_out(node: Node, axis: Axis, total: int) -> Axis:
+def _shared_out(node: OnnxNode, axis: Axis, total: int) -> Axis:
     """Split `total` between the ends. A negative total all goes to the far end."""
     before = max(0, total // 2 if _auto_pad(node) == "SAME_UPPER" else total - total // 2)
     return replace(axis, before=before, after=total - before)
 
 
-def _cropped(node: Node, axis: Axis, extra: int, length: int | None) -> Axis:
+def _cropped(node: OnnxNode, axis: Axis, extra: int, length: int | None) -> Axis:
     """The padding of a transposed convolution, from `output_padding` and `output_shape`."""
     full = replace(axis, before=0, after=0).spread_length + extra
     if length is not None:

@@ -6,7 +6,7 @@ import numpy as np
 import onnx
 from scipy import sparse
 
-from omlt_dca.importers.onnx.operators.rule import Node, Rules
+from omlt_dca.importers.onnx.operators.rule import OnnxNode, RuleSet
 from omlt_dca.importers.onnx.operators.scores import n_classes, transformed, two_classes
 from omlt_dca.importers.tracing.layout import concatenated
 from omlt_dca.importers.tracing.limits import check_elements
@@ -15,7 +15,7 @@ from omlt_dca.importers.tracing.trees import Tests, tree_outputs
 from omlt_dca.network.graph import Array
 from omlt_dca.network.trees import LEAF
 
-rules = Rules("trees")
+rules = RuleSet("trees")
 
 # TreeEnsemble numbers what the older operators name.
 _MODES = [f"BRANCH_{name}" for name in ("LEQ", "LT", "GTE", "GT", "EQ", "NEQ", "MEMBER")] + ["LEAF"]
@@ -25,14 +25,14 @@ _TRANSFORMS = "NONE", "SOFTMAX", "LOGISTIC", "SOFTMAX_ZERO", "PROBIT"
 
 
 @rules("ai.onnx.ml.TreeEnsembleRegressor")
-def tree_regressor(node: Node, x: Tensor) -> Tensor:
+def tree_regressor(node: OnnxNode, x: Tensor) -> Tensor:
     tests = _listed_trees(node, "target", node.get("n_targets", 1))
     sums = _aggregated(node, x, tests, node.get("aggregate_function", "SUM"))
     return transformed(sums + _base(node), node.get("post_transform", "NONE"))
 
 
 @rules("ai.onnx.ml.TreeEnsembleClassifier")
-def tree_classifier(node: Node, x: Tensor) -> list[Value]:
+def tree_classifier(node: OnnxNode, x: Tensor) -> list[Value]:
     transform, base = node.get("post_transform", "NONE"), _base(node)
     if n_classes(node) != 2 or len(set(node.attributes["class_ids"])) > 1:
         sums = _aggregated(node, x, _listed_trees(node, "class", n_classes(node)), "SUM")
@@ -46,7 +46,7 @@ def tree_classifier(node: Node, x: Tensor) -> list[Value]:
 
 
 @rules("ai.onnx.ml.TreeEnsemble")
-def tree_ensemble(node: Node, x: Tensor) -> Tensor:
+def tree_ensemble(node: OnnxNode, x: Tensor) -> Tensor:
     given = {name: np.asarray(value) for name, value in node.attributes.items()}
     modes, targets = given["nodes_modes"].astype(int), given["leaf_targetids"]
     count, leaves = len(modes), np.arange(len(targets))
@@ -72,7 +72,7 @@ def tree_ensemble(node: Node, x: Tensor) -> Tensor:
 
 
 @rules("ai.onnx.ml.Binarizer")
-def binarizer(node: Node, x: Tensor) -> Tensor:
+def binarizer(node: OnnxNode, x: Tensor) -> Tensor:
     count, each = x.size, np.arange(x.size)
     tests = _tests(
         node,
@@ -87,7 +87,7 @@ def binarizer(node: Node, x: Tensor) -> Tensor:
     return tree_outputs(x.reshape(-1), tests).reshape(x.shape)
 
 
-def _aggregated(node: Node, x: Tensor, tests: Tests, aggregate: str) -> Tensor:
+def _aggregated(node: OnnxNode, x: Tensor, tests: Tests, aggregate: str) -> Tensor:
     if aggregate not in ("SUM", "AVERAGE"):
         raise ValueError(
             f"it takes the {aggregate} of its trees. Export their sum or their average"
@@ -98,7 +98,7 @@ def _aggregated(node: Node, x: Tensor, tests: Tests, aggregate: str) -> Tensor:
     return sums if aggregate == "SUM" else sums / len(tests.roots)
 
 
-def _listed_trees(node: Node, prefix: str, n_outputs: int) -> Tests:
+def _listed_trees(node: OnnxNode, prefix: str, n_outputs: int) -> Tests:
     """The older operators know a node by its tree and its number. A tree's first is its root."""
     check_elements([n_outputs])
     given = node.attributes
@@ -132,7 +132,7 @@ def _listed_trees(node: Node, prefix: str, n_outputs: int) -> Tests:
 
 
 def _tests(
-    node: Node,
+    node: OnnxNode,
     modes: Array,
     feature: Array,
     threshold: Array,
@@ -160,10 +160,10 @@ def _tests(
     )
 
 
-def _numbers(node: Node, name: str) -> Array:
+def _numbers(node: OnnxNode, name: str) -> Array:
     return np.asarray(node.get(f"{name}_as_tensor", node.get(name, [])), dtype=float)
 
 
-def _base(node: Node) -> Array:
+def _base(node: OnnxNode) -> Array:
     base = finite(_numbers(node, "base_values"))
     return base if base.size else np.zeros(1)
