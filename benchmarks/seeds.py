@@ -3,11 +3,14 @@
 import argparse
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from typing import TypeVar
+
+Verdict = TypeVar("Verdict")
 
 
 def verdicts(
-    verdict: Callable[[int], str], about: str | None, *, models: int, first: int
-) -> Iterator[tuple[int, str]]:
+    verdict: Callable[[int], Verdict], about: str | None, *, models: int, first: int
+) -> Iterator[tuple[int, Verdict]]:
     """Each seed with its verdict, in order. `models` and `first` are the flags' defaults."""
     parser = argparse.ArgumentParser(description=about)
     parser.add_argument("--models", type=int, default=models)

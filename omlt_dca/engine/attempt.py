@@ -112,7 +112,7 @@ class Attempt:
         if (
             judged
             and judged is not self.pool.best
-            and _largest(judged.candidate.z) > SCALING.horizon
+            and (abs(judged.candidate.z) > SCALING.horizon).any()
         ):
             return self.problem.relaxed
         return self.problem.relaxed and self.stop.reason is Reason.UNBOUNDED
@@ -141,7 +141,7 @@ class Attempt:
             return (units.objective(pool.bound) if pool.best is None else -np.inf), False
         objective = pool.best.objective
         bound = objective if pool.bound >= pool.cost else units.objective(pool.bound)
-        allowed = tolerances.allowed_gap(objective, self.options.rel_gap, units.cost)
+        allowed = tolerances.allowed_gap(objective, self.options.rel_gap, cost_unit=np.inf)
         return bound, pool.gap_closed and objective - bound <= allowed
 
     def _sound(self) -> bool:
@@ -154,12 +154,10 @@ class Attempt:
         model, problem, old = self.model, self.problem, self.hint
         if answer is None:  # with no point to go by, 0 can still expose a variable's wide bounds
             origin = problem.clip(problem.units.scaled(np.zeros(len(self.start))))
-            hint = better_scale(model, problem, old, origin, failed=True)
+            hint = better_scale(model, problem, old, Candidate(origin, np.inf), failed=True)
             return hint and replace(hint, cost_unit=old.cost_unit, lifted=old.lifted)
-        # A huge multiplier means that a row's unit is out of proportion to the cost's.
-        failed = _largest(answer.candidate.multipliers) > SCALING.other_scale
-        failed |= answer is not self.pool.best or answer.candidate.grade is Grade.FEASIBLE
-        hint = better_scale(model, problem, old, answer.candidate.z, failed=failed)
+        failed = answer is not self.pool.best
+        hint = better_scale(model, problem, old, answer.candidate, failed=failed)
         if hint is None or self.pool.best is None:
             return hint
         return replace(hint, cutoff=self.pool.best.objective + SCALING.cutoff * hint.cost_unit)
@@ -170,10 +168,6 @@ class Attempt:
         if rejected and rejected.candidate.cost < self.pool.cost - tolerances.RESIDUAL:
             return rejected
         return best
-
-
-def _largest(values: Array | None) -> float:
-    return 0.0 if values is None else float(abs(values).max(initial=0))
 
 
 def _run_stages(

@@ -129,6 +129,8 @@ def _best(attempts: list[Attempt]) -> Attempt:
     for new in attempts[1:]:
         unit = new.problem.units.cost
         margin = tolerances.CONTRADICTION * unit
+        if new.pool.best and new.pool.best.candidate.certified:  # the old lead may be rounding
+            margin = max(margin, ROUNDING * best.problem.units.cost)
         if new.hint in _WIDER and not best.out_of_range:
             margin = -tolerances.RESIDUAL * best.problem.units.cost - ROUNDING * unit
         if new.objective <= best.objective + margin:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from omlt_dca.engine import tolerances
 from omlt_dca.engine.problem.implied_bounds import Box, Propagator, column_bounds, same_box
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.settings import PRESOLVE
@@ -130,7 +131,7 @@ def _tighten_coefficients(model: Model, columns: Box) -> Model:
     # The large numbers cancel first, so that the small ones keep their digits.
     moved = sign * side - total(matrix.data * top) + total(new * top)
     # The side was rounded when M was added to it, and that must not cut off a point.
-    moved += sign * np.spacing(abs(np.where(changed, side, 0)))
+    moved += sign * tolerances.ROW_CONSTANTS / 2 * abs(np.where(changed, side, 0))
     signals = model.signals.matrix.copy()
     signals.data[len(signals.data) - len(new) :] = new
     offset = np.r_[model.signals.offset[model.layout.objective], model.rows.offset * ~changed]

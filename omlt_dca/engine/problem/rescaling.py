@@ -15,6 +15,7 @@ from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.problem.scaling import ScaleHint, Width
 from omlt_dca.engine.problem.settings import SCALING
+from omlt_dca.engine.runtime.events import Candidate
 from omlt_dca.network.graph import Array
 
 
@@ -38,19 +39,19 @@ class _CostTerms:
 
 
 def better_scale(
-    original: Model, problem: Problem, hint: ScaleHint, z: Array, *, failed: bool = False
+    original: Model, problem: Problem, hint: ScaleHint, point: Candidate, *, failed: bool
 ) -> ScaleHint | None:
-    """The hint for better units around the scaled point z. None if the present ones are sound.
+    """The hint for better units around a point. None if the present ones are sound.
 
-    `failed` says that these units have already done harm, so that less evidence will do.
+    `failed` says that the point is infeasible in the user's units, so that less evidence will do.
     """
     model, units, n = problem.model, problem.units, original.n_variables
-    point = units.unscaled(z)
+    z, centre = point.z, units.unscaled(point.z)
     columns = model.columns(z)
-    sizes = abs(np.r_[point / units.variables, columns[len(z) :]])
+    sizes = abs(np.r_[centre / units.variables, columns[len(z) :]])
     by_networks, by_rows = _spreads_in_rows(problem, sizes, n)
     if hint.width > Width.NEAR:
-        reach, is_input = input_reach(original, point[:n])
+        reach, is_input = input_reach(original, centre[:n])
         narrowed = is_input & ~original.integer
         by_networks[:n][narrowed] = (reach / units.variables[:n])[narrowed]
     spreads = np.minimum(by_networks, by_rows)
@@ -58,9 +59,11 @@ def better_scale(
     cost = _cost_terms(problem, z, model.signals(columns), sizes, spreads)
     # The opposite fault: the point lies far outside the working box.
     outgrown = (abs(z[:n]) > SCALING.other_scale) & ~original.integer
+    # A huge multiplier means that a row's unit is out of proportion to the cost's.
+    unproven = point.multipliers is None or (abs(point.multipliers) > SCALING.other_scale).any()
     if not (
         (problem.has_cost and cost.unit < 1 / SCALING.other_scale)
-        or by_networks.min(initial=1) < 1 / SCALING.horizon
+        or by_networks.min(initial=1) * (SCALING.other_scale if unproven else SCALING.horizon) < 1
         or (outgrown.any() and (failed or cost.level > SCALING.other_scale))
         or (failed and spreads.min(initial=1) < 1)
     ):
@@ -69,12 +72,14 @@ def better_scale(
     weights = abs(model.linear_cost[:n])
     idle = _at_bounds(model, z)[:n] | (weights * sizes[:n] <= cost.limit)
     penalised = idle & (cost.linear[:n] > cost.limit) & ~original.integer
+    for placement in original.placements:  # a network must still see its inputs move
+        penalised[placement.inputs] &= bool(placement.formulas)
     spreads[:n][penalised] = cost.unit / weights[penalised]
     spreads[:n][outgrown] = abs(z[:n][outgrown])
-    reach = np.maximum(spreads[:n] * units.variables[:n], 10 * SCALING.point * abs(point[:n]))
+    reach = np.maximum(spreads[:n] * units.variables[:n], 10 * SCALING.point * abs(centre[:n]))
     return replace(
         hint,
-        centre=point[:n],
+        centre=centre[:n],
         reach=np.where(spreads[:n] != 1, reach, np.inf if hint.reach is None else hint.reach),
         cost_unit=cost.unit * units.cost if problem.has_cost else np.inf,
         lifted=np.union1d(hint.lifted, np.flatnonzero(cost.squares > cost.limit)),

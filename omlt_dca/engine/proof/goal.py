@@ -19,7 +19,7 @@ from omlt_dca.network.graph import Array
 Box = tuple[Array, Array]
 
 # The cut-off lies this far into the allowed gap, so that rounding cannot reopen a closed one.
-AIM = 0.99
+AIM = 0.95
 # The rows' margin fits this many times into the gap.
 MARGINS_IN_GAP = 100
 
