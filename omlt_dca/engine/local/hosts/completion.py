@@ -17,7 +17,7 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.local.hosts.settings import COMPLETION
 from omlt_dca.engine.problem.host import Host
 from omlt_dca.engine.runtime.context import Context
-from omlt_dca.network.graph import Array
+from omlt_dca.network.graph import Array, Matrix
 
 
 class Completion:
@@ -29,7 +29,9 @@ class Completion:
         sides = np.r_[program.row_upper, -program.row_lower]
         rows = sparse.vstack([program.rows, -program.rows], format="csr")[np.isfinite(sides)]
         self.sides = sides[np.isfinite(sides), None] + tolerances.CONTRADICTION
-        self.rising, self.falling = rows.maximum(0).tocsc(), (-rows).maximum(0).tocsc()
+        self.rising, self.falling = rows.maximum(0), (-rows).maximum(0)
+        unknown = np.r_[~host.inputs, np.zeros(host.n_links, dtype=bool)]
+        self.ceilings, self.floors = (_by_turn(m, unknown) for m in (self.rising, self.falling))
         self.lower, self.upper = (
             np.r_[own, side[host.n :]].clip(-COMPLETION.far, COMPLETION.far)
             for own, side in zip(problem.box, (program.lower, program.upper), strict=True)
@@ -67,14 +69,14 @@ class Completion:
             slack = self.sides - self.rising @ lower + self.falling @ upper
             alive = (slack >= 0).all(axis=0) & (lower <= upper).all(axis=0)
             lower, upper, slack = lower[:, alive], upper[:, alive], slack[:, alive]
-            width = upper - lower
-            lower, upper = (
-                np.maximum(lower, upper - _reach(self.falling, slack)),
-                np.minimum(upper, lower + _reach(self.rising, slack)),
-            )
+            old_lower, old_upper = lower.copy(), upper.copy()
+            for rows, columns, weights in self.ceilings:
+                upper[columns] = np.minimum(upper[columns], old_lower[columns] + slack[rows] / weights)
+            for rows, columns, weights in self.floors:
+                lower[columns] = np.maximum(lower[columns], old_upper[columns] - slack[rows] / weights)
             lower[self.integer] = np.ceil(lower[self.integer] - tolerances.CONTRADICTION)
             upper[self.integer] = np.floor(upper[self.integer] + tolerances.CONTRADICTION)
-            if (width - (upper - lower)).max(initial=0) <= 1e3 * tolerances.CONTRADICTION:
+            if (lower - old_lower + old_upper - upper).max(initial=0) <= COMPLETION.settled:
                 break
         sign = np.sign(self.host.program.cost)[:, None]
         return (lower + upper) / 2 - sign * (upper - lower) / 2
@@ -90,7 +92,7 @@ class Completion:
         if not parents.size:
             return samples
         inherited = parents[:, rng.integers(parents.shape[1], size=shape[1])]
-        return np.where(rng.random(shape) < 1.5 / shape[0], samples, inherited)
+        return np.where(rng.random(shape) < COMPLETION.mutations / shape[0], samples, inherited)
 
     def _most_hopeful(self, samples: Array, worst: float, rng: np.random.Generator) -> Array:
         """As many as can be propagated, of those whose cost may yet be below `worst`."""
@@ -108,13 +110,12 @@ class Completion:
         return program.cost @ points + squares
 
 
-def _reach(weights: sparse.csc_array, slack: Array) -> Array:
-    """For each variable, the least of s / a over its entries a."""
-    reach, read = np.full((weights.shape[1], slack.shape[1]), np.inf), np.diff(weights.indptr) > 0
-    if weights.nnz and slack.size:
-        ratios = slack[weights.indices] / weights.data[:, None]
-        reach[read] = np.minimum.reduceat(ratios, weights.indptr[:-1][read])
-    return reach
+def _by_turn(weights: Matrix, wanted: Array) -> list[tuple[Array, Array, Array]]:
+    """The wanted columns' entries as (rows, columns, weights), with no column twice in a group."""
+    entries = weights.tocsc().tocoo()  # sorted by column
+    turns = np.arange(entries.nnz) - np.searchsorted(entries.col, entries.col)
+    groups = [(turns == turn) & wanted[entries.col] for turn in np.unique(turns[wanted[entries.col]])]
+    return [(entries.row[g], entries.col[g], entries.data[g, None]) for g in groups]
 
 
 def _distinct(inputs: Array, costs: Array) -> list[int]:

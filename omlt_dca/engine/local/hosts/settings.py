@@ -60,14 +60,17 @@ class CompletionSettings:
 
     samples: int = 8192  # in a generation, before the best are propagated
     work: int = 2_000_000  # propagated samples times the rows' entries, in a generation
-    batch: int = 256
+    batch: int = 64
     generations: int = 5
     survivors: int = 24
     # Each sample puts an input on one of its bounds with one of these chances.
     at_bounds: tuple[float, ...] = (1.0, 1.0, 0.9, 0.7, 0.3, 0.0)
     # Survivors differ by at least this much in some input.
     apart: float = 0.3
+    mutations: float = 1.5  # inputs of a parent that are drawn anew, on average
+    # Propagation ends after this many rounds, or when no bound moves by more than this.
     rounds: int = 8
+    settled: float = 1e-3
     far: float = 1e6  # stands for an open bound
 
 

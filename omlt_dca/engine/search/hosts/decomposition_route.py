@@ -62,7 +62,8 @@ class DecompositionRoute(HostRoute):
         return Route.finish(self, z, context, solved)
 
     def close(self, best: Candidate | None, context: Context) -> None:
-        """Freeing the neurons of a few blocks among so many would gain next to nothing."""
+        if self.blocks.count <= DECOMPOSITION.many_blocks:
+            super().close(best, context)
 
     def _refine(
         self, centre: Array, mixture: Mixture, rng: np.random.Generator, context: Context

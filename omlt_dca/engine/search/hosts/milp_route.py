@@ -1,8 +1,8 @@
 """The route for a MILP around networks: HiGHS searches the integers, around local models.
 
-A round gathers smoothed planes on the LP relaxation and solves the whole MILP on them, which
-settles the broad shape of the answer. It then improves that in neighbourhoods: some integers that
-lie near one another are freed, with new planes at the best point, and the others are held.
+A round gathers smoothed planes on the LP relaxation, dives for a first point, and solves the whole
+MILP on those planes, which settles the broad shape of the answer. It then improves the best point
+in neighbourhoods: some integers that lie near one another are freed, and the others are held.
 """
 
 import numpy as np
@@ -70,8 +70,11 @@ class MilpRoute(HostRoute):
     ) -> Descent | None:
         z = rng.uniform(*self.problem.working) if task.number else np.mean(self.problem.working, 0)
         z = z if task.given is None else np.where(np.isnan(task.given), z, task.given)
-        planes = outer.relax(z, MILP.widths[task.number % len(MILP.widths)])
-        if planes is None:
+        width = MILP.widths[task.number % len(MILP.widths)]
+        if (planes := outer.relax(z, width)) is None:
+            return best
+        best = min(best, outer.dive(width), key=_cost)
+        if best and (self.exact or outer.integer.sum() > MILP.most_integers):
             return best
         return min(best, outer.settle(planes, outer.lps.bounds(), gap=OUTER.first_gap), key=_cost)
 

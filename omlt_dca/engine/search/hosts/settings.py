@@ -25,6 +25,8 @@ class MilpSettings:
 
     # With fewer integers than this, rounding the gradient search's points does as well.
     least_integers: int = 40
+    # With more than this, the whole MILP is too dear to solve if a dive has found a point.
+    most_integers: int = 2000
     # Each round smooths its first planes over the next of these widths.
     widths: tuple[float, ...] = (0.25, 0.12, 0.4)
     # The planes of a neighbourhood are exact, or by turns smoothed over this width.

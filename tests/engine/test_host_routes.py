@@ -1,0 +1,182 @@
+"""Each route for hosts is taken unasked, and reaches what an independent method proves."""
+
+import itertools
+from functools import partial
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from omlt import OmltBlock
+from omlt.neuralnet import ReluBigMFormulation
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+from omlt_dca import ComplementarityReluFormulation
+from tests.support import generated_integer as kinds
+from tests.support.generated import Draft, exact_optimum, forward
+from tests.support.generated_integer import binaries, drawn_layers, generate
+
+ANY_STATUS = {"raise_exception_on_nonoptimal_result": False, "load_solutions": False}
+
+
+def solve(model, route, **options):
+    results = SolverFactory("dca").solve(model, **ANY_STATUS, **options)
+    assert route in results.solver_log
+    if results.incumbent_objective is not None:
+        results.solution_loader.load_solution()
+    return results
+
+
+def ours(seed, kind):
+    return generate(seed, ComplementarityReluFormulation, kind)
+
+
+def proven(seed, kind):
+    return exact_optimum(generate(seed, ReluBigMFormulation, kind))
+
+
+def ring(draft: Draft, nodes=240, squares=False, demand=0.5):
+    """A ring of lossy lines between producers, with a learnt cap on four of them."""
+    rng, model, layers = draft.rng, draft.model, drawn_layers(draft, [4, 8, 8, 1])
+    x, y = draft.embed(layers, 0.0, 1.0)
+    model.made, model.sent = (pyo.Var(range(nodes), bounds=b) for b in ((0, 1), (-0.6, 0.6)))
+    model.need = pyo.Param(range(nodes), mutable=True, initialize=demand)
+    model.balance = pyo.Constraint(
+        range(nodes),
+        rule=lambda m, k: m.made[k] + 0.98 * m.sent[(k - 1) % nodes] - m.sent[k] == m.need[k],
+    )
+    for k, feed in enumerate(x):
+        model.rows.add(feed == model.made[3 * k])
+    model.rows.add(y[0] <= float(np.quantile(forward(layers, rng.random((500, 4))), 0.02)))
+    costs = rng.uniform(1, 2, nodes).tolist()
+    terms = (
+        c * v + (v**2 if squares else 0) for c, v in zip(costs, model.made.values(), strict=True)
+    )
+    model.goal = pyo.Objective(expr=sum(terms))
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_large_lp_reaches_the_optimum_and_its_duals_are_derivatives(seed):
+    model = ours(seed, ring)
+    results = solve(model, "successive LPs")
+    assert results.incumbent_objective == pytest.approx(proven(seed, ring), abs=1e-6)
+    assert results.extra_info.certified
+    dual = results.solution_loader.get_duals()[model.balance[3]]
+    model.need[3] = 0.5 + 1e-4
+    rise = solve(model, "successive LPs").incumbent_objective - results.incumbent_objective
+    assert rise / 1e-4 == pytest.approx(dual, rel=1e-3)
+
+
+def test_a_large_qp_beats_the_point_that_is_best_for_its_linear_part():
+    linear, curved = ours(0, ring), ours(0, partial(ring, squares=True))
+    start = solve(linear, "successive LPs").incumbent_objective
+    start += sum(v.value**2 for v in linear.made.values())
+    results = solve(curved, "successive LPs")
+    assert results.extra_info.certified and results.incumbent_objective < start - 1
+
+
+def test_a_large_host_that_contradicts_itself_is_called_infeasible():
+    model = ours(0, partial(ring, nodes=1100, demand=1.01))
+    assert solve(model, "successive LPs").termination_condition.name == "provenInfeasible"
+
+
+def test_a_milp_with_too_many_neurons_for_big_m_reaches_the_optimum():
+    kind = partial(kinds.commitment, hours=9, units=5, width=12)
+    results = solve(ours(6, kind), "HiGHS on the host's integers")
+    assert results.incumbent_objective == pytest.approx(proven(6, kind), rel=1e-4)
+    assert results.extra_info.certified
+
+
+@pytest.mark.parametrize("seed", [2, 4, 5, 6, 7])
+def test_small_integer_models_are_solved_exactly(seed):
+    found = solve(ours(seed, None), "Route").incumbent_objective
+    assert found == pytest.approx(proven(seed, None), abs=1e-6)
+
+
+def letters(draft: Draft):
+    """Six positions of five letters, of which at most three differ from the first letter."""
+    x, y = draft.embed(drawn_layers(draft, [30, 60, 40, 1]), 0.0, 1.0)
+    has = np.reshape(binaries(draft, 30), (6, 5))
+    for feed, flag in zip(x, has.ravel(), strict=True):
+        draft.model.rows.add(feed == flag)
+    for position in has:
+        draft.model.rows.add(sum(position) == 1)
+    draft.model.rows.add(sum(has[:, 0]) >= 3)
+    draft.model.value = pyo.Var()
+    draft.model.rows.add(draft.model.value == 2 * y[0])
+    draft.model.goal = pyo.Objective(expr=draft.model.value)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_hot_inputs_reach_the_best_of_all_words(seed):
+    model = ours(seed, letters)
+    words = np.array([w for w in itertools.product(range(5), repeat=6) if w.count(0) >= 3])
+    best = 2 * forward(model.networks[0][1], np.eye(5)[words].reshape(len(words), -1)).min()
+    assert solve(model, "flips and swaps").incumbent_objective == pytest.approx(best)
+
+
+def students(draft: Draft, count=40, inputs=1, sites=False):
+    """One network for many rows of data, which share a budget."""
+    layers, offers, gains = drawn_layers(draft, [1 + inputs, 4, 1]), [], []
+    for mark in draft.rng.random(count).tolist():
+        (given, *offer), y = draft.embed(layers, 0.0, 1.0)
+        given.fix(mark)
+        offers, gains = offers + offer, gains + y
+        if sites:
+            (chosen,) = binaries(draft, 1)
+            draft.model.rows.add(offer[0] <= chosen)
+            gains.append(-0.05 * chosen)
+    draft.model.rows.add(sum(offers) == 0.237 * len(offers))
+    draft.model.goal = pyo.Objective(expr=sum(gains), sense=pyo.maximize)
+
+
+@pytest.mark.parametrize("shape", [{}, {"inputs": 2}, {"sites": True}])
+def test_many_blocks_reach_the_optimum(shape):
+    kind = partial(students, **shape)
+    model = ours(3, kind)
+    results = solve(model, "Lagrangian decomposition")
+    assert results.incumbent_objective == pytest.approx(proven(3, kind), rel=1e-4)
+    assert results.extra_info.certified
+    for block, layers in model.networks:
+        inputs = np.array([v.value for v in block.inputs.values()])
+        assert block.outputs[0].value == pytest.approx(forward(layers, inputs)[0])
+
+
+def with_trees(draft: Draft):
+    """Thirty stumps in one of OMLT's tree blocks, on the network's inputs."""
+    from omlt.gbt import GBTBigMFormulation, GradientBoostedTreeModel
+    from onnx import TensorProto, helper
+
+    rng, trees = draft.rng, np.arange(30)
+    x, y = draft.embed(drawn_layers(draft, [3, 8, 8, 1]), 0.0, 1.0)
+    node = helper.make_node(
+        *("TreeEnsembleRegressor", ["x"], ["y"]),
+        domain="ai.onnx.ml",
+        nodes_treeids=np.repeat(trees, 3).tolist(),
+        nodes_nodeids=[0, 1, 2] * 30,
+        nodes_featureids=np.repeat(trees % 3, 3).tolist(),
+        nodes_values=np.repeat(rng.random(30), 3).tolist(),
+        nodes_modes=["BRANCH_LEQ", "LEAF", "LEAF"] * 30,
+        nodes_truenodeids=[1, 0, 0] * 30,
+        nodes_falsenodeids=[2, 0, 0] * 30,
+        target_treeids=np.repeat(trees, 2).tolist(),
+        target_nodeids=[1, 2] * 30,
+        target_ids=[0] * 60,
+        target_weights=rng.normal(0, 0.2, 60).tolist(),
+        base_values=[0.0],
+    )
+    ends = (
+        [helper.make_tensor_value_info(n, TensorProto.FLOAT, [None, k])]
+        for n, k in (("x", 3), ("y", 1))
+    )
+    file = helper.make_model(helper.make_graph([node], "stumps", *ends))
+    ensemble = GradientBoostedTreeModel(file, scaled_input_bounds=dict.fromkeys(range(3), (0, 1)))
+    draft.model.trees = block = OmltBlock()
+    block.build_formulation(GBTBigMFormulation(ensemble))
+    for k, feed in enumerate(x):
+        draft.model.rows.add(feed == block.inputs[k])
+    draft.model.goal = pyo.Objective(expr=y[0] + block.outputs[0])
+
+
+def test_a_tree_block_beside_a_network_reaches_the_optimum():
+    found = solve(ours(0, with_trees), "Route").incumbent_objective
+    assert found == pytest.approx(proven(0, with_trees), abs=1e-6)
