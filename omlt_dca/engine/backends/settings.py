@@ -18,7 +18,7 @@ class ConvexSettings:
     # A square gets a new tangent if the LP misses it by at least this share of the largest miss.
     worth_a_tangent: float = 0.1
     # An LP that only proposes a point gets this many rounds of tangents, to this accuracy.
-    tangent_rounds: int = 12
+    tangent_rounds: int = 6
     tangent_accuracy: float = 1e-5
 
 
@@ -34,6 +34,8 @@ class MixedSettings:
     tolerance: float = 1e-8
     # For a MILP whose point is only a start for a local solve.
     proposal_tolerance: float = 1e-7
+    # Such a MILP gets this share of the time that is left, and the local solve the rest.
+    time_share: float = 0.9
     # HiGHS's presolve runs for seconds past its time limit on many long rows, and removes next to
     # nothing from a network's. Its work goes with the sum of the rows' squared lengths.
     presolve_work: int = 10**7

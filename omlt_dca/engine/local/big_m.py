@@ -13,11 +13,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from omlt_dca.engine import tolerances
+from omlt_dca.engine.backends.mixed import Emphasis, solve_mixed
 from omlt_dca.engine.backends.program import Program, Status, picks, widened
+from omlt_dca.engine.backends.settings import MIXED
 from omlt_dca.engine.backends.warm import WarmProgram
 from omlt_dca.engine.local.condensed import Condensed
+from omlt_dca.engine.local.regions import walk
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import Candidate
 from omlt_dca.network.bounds import interval_bounds
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
@@ -33,9 +38,30 @@ LARGEST_BOUND = 1e5
 class BigM:
     """The program's variables are z, then y and b of the freed neurons."""
 
+    problem: Problem
     program: Program
     integer: Array
     offset: float  # the true cost is the program's plus this
+
+    def within(self, box: tuple[Array, Array]) -> "BigM":
+        """With narrower bounds on z."""
+        lower, upper, n = self.program.lower.copy(), self.program.upper.copy(), len(box[0])
+        lower[:n], upper[:n] = np.maximum(lower[:n], box[0]), np.minimum(upper[:n], box[1])
+        return replace(self, program=replace(self.program, lower=lower, upper=upper))
+
+    def improve(self, best: Candidate | None, nodes: int, context: Context) -> Candidate | None:
+        """A better point than `best`, if a tree of so many nodes finds one."""
+        model, gap = self.problem.model, tolerances.RESIDUAL
+        cutoff = best.cost - self.offset - gap if best else np.inf
+        in_time, better = context.share(MIXED.time_share), None
+        found = solve_mixed(
+            self.program, self.integer, in_time, None, gap, nodes, cutoff, emphasis=Emphasis.NODES
+        )
+        if found.x is not None and self.program.value(found.x) < cutoff:
+            z = found.x[: model.n_variables]
+            better = walk(self.problem, np.where(model.integer, np.rint(z), z), context)
+        in_time.limits.check()
+        return better if better and (best is None or better.cost < best.cost) else None
 
 
 def big_m(problem: Problem, z: Array, freed: Array, context: Context) -> BigM | None:
@@ -66,7 +92,7 @@ def big_m(problem: Problem, z: Array, freed: Array, context: Context) -> BigM | 
     slacks = picks(y, width) - widened(inputs.matrix, width) + picks(b, width, off)
     program = program.plus_rows(slacks, -np.inf, off + inputs.offset)
     integer = np.r_[problem.model.integer, np.arange(2 * count) >= count]
-    return BigM(program, integer, float(region.signals.offset[problem.model.layout.cost]))
+    return BigM(problem, program, integer, float(region.signals.offset[problem.model.layout.cost]))
 
 
 def neuron_ranges(problem: Problem) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.backends.mixed import Emphasis, solve_mixed
+from omlt_dca.engine.backends.mixed import solve_mixed
 from omlt_dca.engine.backends.program import Status
 from omlt_dca.engine.local.big_m import big_m, neuron_ranges
 from omlt_dca.engine.local.curved import region_program
@@ -36,8 +36,6 @@ class IntegerSettings:
     freed: int = 24
     neighbourhood_nodes: int = 100
     neighbourhoods: int = 5
-    # The rest of the time is for making the MILP's point exact.
-    time_share: float = 0.9
 
 
 INTEGERS = IntegerSettings()
@@ -99,26 +97,8 @@ def _solve_freed(
     problem: Problem, best: Candidate | None, freed: Array, nodes: int, context: Context
 ) -> Candidate | None:
     """A better point than `best`, if the MILP with these neurons freed finds one."""
-    if (milp := big_m(problem, best.z if best else problem.working[0], freed, context)) is None:
-        return None
-    cutoff = best.cost - milp.offset - tolerances.RESIDUAL if best else np.inf
-    in_time = context.share(INTEGERS.time_share)
-    found = solve_mixed(
-        milp.program,
-        milp.integer,
-        in_time,
-        None,
-        tolerances.RESIDUAL,
-        nodes,
-        cutoff,
-        emphasis=Emphasis.NODES,
-    )
-    better = None
-    if found.x is not None and milp.program.value(found.x) < cutoff:
-        z = found.x[: problem.model.n_variables]
-        better = walk(problem, np.where(problem.model.integer, np.rint(z), z), context)
-    in_time.limits.check()
-    return better if better and (best is None or better.cost < best.cost) else None
+    milp = big_m(problem, best.z if best else problem.working[0], freed, context)
+    return milp and milp.improve(best, nodes, context)
 
 
 def _climbed(climber: Climber, found: Candidate, context: Context) -> Array | None:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from omlt_dca.engine.local.integers import big_m_will_finish
+from omlt_dca.engine.local.integers import big_m_suits, big_m_will_finish
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.blocks import Blocks
 from omlt_dca.engine.problem.host import Host
@@ -12,6 +12,7 @@ from omlt_dca.engine.problem.lattice import Lattice
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.search.first_order_route import FirstOrderRoute
 from omlt_dca.engine.search.gradient_route import GradientRoute
+from omlt_dca.engine.search.hosts.big_m_route import BigMRoute
 from omlt_dca.engine.search.hosts.climbing_route import ClimbingRoute, suits_climbing
 from omlt_dca.engine.search.hosts.decomposition_route import DecompositionRoute, suits_decomposition
 from omlt_dca.engine.search.hosts.milp_route import MilpRoute
@@ -38,7 +39,7 @@ def choose_route(problem: Problem, options: Options) -> Route:
         if integers and suits_climbing(lattice := Lattice(host)):
             return ClimbingRoute(lattice, options)
         if integers >= MILP.least_integers or (integers and large_host):
-            return MilpRoute(host, options)
+            return (BigMRoute if big_m_suits(problem) else MilpRoute)(host, options)
         if large_host:
             return SparseRoute(host, options)
     if has_large_nonlinear_host(problem):

@@ -10,6 +10,8 @@ and rounds the bounds of integers inwards. A sample survives if no slack is nega
 are (the host's variables, samples).
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
@@ -37,6 +39,26 @@ class Completion:
             for own, side in zip(problem.box, (program.lower, program.upper), strict=True)
         )
         self.affordable = max(COMPLETION.work // max(rows.nnz, len(self.lower)), 16)
+
+    def boxes(
+        self, rng: np.random.Generator, context: Context
+    ) -> Iterator[tuple[Array, tuple[Array, Array]]]:
+        """The best survivors z, each with bounds that keep its inputs near, but for a few.
+
+        A MILP within those also finds the narrow feasible stretches that samples miss.
+        """
+        n, count = self.host.n, len(self.inputs)
+        groups = min(-(-count // COMPLETION.freed), COMPLETION.boxes)
+        for z in self.search(rng, context)[:n].T[: COMPLETION.boxed]:
+            order = rng.permutation(self.inputs)
+            for group in range(groups):
+                held = np.setdiff1d(order, order[group::groups][: COMPLETION.freed])
+                lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
+                lower[held], upper[held] = z[held] - COMPLETION.radius, z[held] + COMPLETION.radius
+                low, high = self.host.problem.working
+                lower[z < low + COMPLETION.near_bound] = -np.inf
+                upper[z > high - COMPLETION.near_bound] = np.inf
+                yield z, (lower, upper)
 
     def search(self, rng: np.random.Generator, context: Context) -> Array:
         """Points (z, w) of distinct inputs that survive, best first, from a small evolution."""
@@ -71,9 +93,13 @@ class Completion:
             lower, upper, slack = lower[:, alive], upper[:, alive], slack[:, alive]
             old_lower, old_upper = lower.copy(), upper.copy()
             for rows, columns, weights in self.ceilings:
-                upper[columns] = np.minimum(upper[columns], old_lower[columns] + slack[rows] / weights)
+                upper[columns] = np.minimum(
+                    upper[columns], old_lower[columns] + slack[rows] / weights
+                )
             for rows, columns, weights in self.floors:
-                lower[columns] = np.maximum(lower[columns], old_upper[columns] - slack[rows] / weights)
+                lower[columns] = np.maximum(
+                    lower[columns], old_upper[columns] - slack[rows] / weights
+                )
             lower[self.integer] = np.ceil(lower[self.integer] - tolerances.CONTRADICTION)
             upper[self.integer] = np.floor(upper[self.integer] + tolerances.CONTRADICTION)
             if (lower - old_lower + old_upper - upper).max(initial=0) <= COMPLETION.settled:
@@ -114,7 +140,9 @@ def _by_turn(weights: Matrix, wanted: Array) -> list[tuple[Array, Array, Array]]
     """The wanted columns' entries as (rows, columns, weights), with no column twice in a group."""
     entries = weights.tocsc().tocoo()  # sorted by column
     turns = np.arange(entries.nnz) - np.searchsorted(entries.col, entries.col)
-    groups = [(turns == turn) & wanted[entries.col] for turn in np.unique(turns[wanted[entries.col]])]
+    groups = [
+        (turns == turn) & wanted[entries.col] for turn in np.unique(turns[wanted[entries.col]])
+    ]
     return [(entries.row[g], entries.col[g], entries.data[g, None]) for g in groups]
 
 

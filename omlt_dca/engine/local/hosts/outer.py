@@ -15,6 +15,7 @@ import numpy as np
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.mixed import Emphasis, solve_mixed
 from omlt_dca.engine.backends.program import Status
+from omlt_dca.engine.backends.settings import MIXED
 from omlt_dca.engine.local.hosts.planes import Planes
 from omlt_dca.engine.local.hosts.proximity import Proximity
 from omlt_dca.engine.local.hosts.settings import OUTER
@@ -22,9 +23,6 @@ from omlt_dca.engine.local.hosts.successive import Bounds, Descent, SuccessiveLp
 from omlt_dca.engine.problem.host import Host
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.graph import Array
-
-# The rest of the time is for making the MILP's point a point of the true networks.
-_MILP_SHARE = 0.9
 
 
 class OuterApproximation:
@@ -93,7 +91,7 @@ class OuterApproximation:
         """
         host, exact, best, within = self.host, Planes.none(self.host), None, bounds
         for number in range(OUTER.rounds):
-            in_time = self.context.share(_MILP_SHARE)
+            in_time = self.context.share(MIXED.time_share)
             x = first
             if number or x is None:
                 x = self._propose(rough + exact, within, cutoff, gap, in_time)

@@ -67,6 +67,12 @@ class CompletionSettings:
     at_bounds: tuple[float, ...] = (1.0, 1.0, 0.9, 0.7, 0.3, 0.0)
     # Survivors differ by at least this much in some input.
     apart: float = 0.3
+    # The best survivors get a few boxes each, which free some inputs and keep the rest near.
+    boxed: int = 8
+    boxes: int = 5
+    freed: int = 2
+    radius: float = 0.02
+    near_bound: float = 0.2  # from this near, a box reaches to the input's bound
     mutations: float = 1.5  # inputs of a parent that are drawn anew, on average
     # Propagation ends after this many rounds, or when no bound moves by more than this.
     rounds: int = 8

@@ -63,9 +63,7 @@ class ClimbingRoute(HostRoute):
         """Moves keep the equalities, so one point that meets them must come from elsewhere."""
         if task.history.minima:
             return self._start(task.history.minima[0].z[self.lattice.free], [], rng)
-        z = rng.uniform(*self.problem.working)
-        z = z if task.given is None else np.where(np.isnan(task.given), z, task.given)
-        return Rounder(self.problem, context)(z)[self.lattice.free]
+        return Rounder(self.problem, context)(self.first_guess(task, rng))[self.lattice.free]
 
     def _start(
         self, base: Array, known: list[tuple[float, Array]], rng: np.random.Generator

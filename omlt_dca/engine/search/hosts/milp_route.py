@@ -11,7 +11,6 @@ from omlt_dca.engine.local.hosts.completion import Completion
 from omlt_dca.engine.local.hosts.outer import OuterApproximation
 from omlt_dca.engine.local.hosts.settings import OUTER
 from omlt_dca.engine.local.hosts.successive import Descent
-from omlt_dca.engine.local.integers import big_m_suits, search_neighbourhoods
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.host import Host
 from omlt_dca.engine.runtime.context import Context
@@ -27,54 +26,37 @@ class MilpRoute(HostRoute):
     def __init__(self, host: Host, options: Options) -> None:
         super().__init__(host, options)
         self.completion = Completion(host) if host.inputs.sum() <= MILP.sampled_inputs else None
-        self.exact = big_m_suits(self.problem)
-        if self.exact:
-            self.description = "a first point, then tightened Big-M, since the networks are small"
         self.plan = RoundPlan(1, MILP.patience, MILP.most_rounds)
 
     def run(self, task: Round, context: Context) -> SearchHistory:
         rng = self.generator(task)
         with context.log.phase("integers"):
             outer = OuterApproximation(self.host, context, rng)
-            best = self._from_samples(outer, rng)
-            if not (self.exact and (best or task.number)):  # or else Big-M does the rest
-                best = self._from_relaxation(outer, task, best, rng)
-            if best and not self.exact:
-                best = self._improve(outer, best, rng)
+            best = self._from_relaxation(outer, task, self._from_samples(outer, rng), rng)
+            best = best and self._improve(outer, best, rng)
         return SearchHistory([best.found] if best and best.found else [])
 
     def close(self, best: Candidate | None, context: Context) -> None:
-        if self.exact:
-            search_neighbourhoods(self.problem, best, context)
+        """Its rounds have searched their neighbourhoods already."""
 
     def _from_samples(self, outer: OuterApproximation, rng: np.random.Generator) -> Descent | None:
         """Complete sampled inputs. In a small box around them, few integers are left to choose."""
-        if self.completion is None:
-            return None
-        best, inputs = None, self.completion.inputs
-        for x in self.completion.search(rng, outer.context).T[: MILP.completions]:
-            reached = None
-            for _ in range(MILP.recentrings):
-                lower, upper = outer.lps.bounds()
-                lower[inputs] = np.maximum(lower[inputs], x[inputs] - MILP.radius)
-                upper[inputs] = np.minimum(upper[inputs], x[inputs] + MILP.radius)
-                planes = outer.smoothed(x[: self.host.n], np.ones(self.host.n_links, bool), 0)
-                if (better := outer.settle(planes, (lower, upper), _cost(reached))) is None:
-                    break
-                reached, x = better, better.x
-            best = min(best, reached, key=_cost)
+        best, links, n = None, np.ones(self.host.n_links, dtype=bool), self.host.n
+        for z, box in self.completion.boxes(rng, outer.context) if self.completion else ():
+            lower, upper = outer.lps.bounds()
+            lower[:n], upper[:n] = np.maximum(lower[:n], box[0]), np.minimum(upper[:n], box[1])
+            planes = outer.smoothed(z, links, MILP.neighbourhood_width)
+            best = outer.settle(planes, (lower, upper), _cost(best)) or best
         return best
 
     def _from_relaxation(
         self, outer: OuterApproximation, task: Round, best: Descent | None, rng: np.random.Generator
     ) -> Descent | None:
-        z = rng.uniform(*self.problem.working) if task.number else np.mean(self.problem.working, 0)
-        z = z if task.given is None else np.where(np.isnan(task.given), z, task.given)
         width = MILP.widths[task.number % len(MILP.widths)]
-        if (planes := outer.relax(z, width)) is None:
+        if (planes := outer.relax(self.first_guess(task, rng), width)) is None:
             return best
         best = min(best, outer.dive(width), key=_cost)
-        if best and (self.exact or outer.integer.sum() > MILP.most_integers):
+        if best and outer.integer.sum() > MILP.most_integers:
             return best
         return min(best, outer.settle(planes, outer.lps.bounds(), gap=OUTER.first_gap), key=_cost)
 

@@ -22,6 +22,11 @@ class HostRoute(Route):
     def generator(self, task: Round) -> np.random.Generator:
         return np.random.default_rng([self.options.seed, task.number])
 
+    def first_guess(self, task: Round, rng: np.random.Generator) -> Array:
+        """The user's start where there is one, and else the box's centre or a random point."""
+        z = rng.uniform(*self.problem.working) if task.number else np.mean(self.problem.working, 0)
+        return z if task.given is None else np.where(np.isnan(task.given), z, task.given)
+
     def revisit(self, z: Array, context: Context) -> bool:
         """Other integers may suit the new data better, so those are searched again."""
         return super().revisit(z, context) and not self.problem.model.integer.any()

@@ -38,10 +38,9 @@ class MilpSettings:
     most_rounds: int = 3
     # Inputs are sampled if there are no more of them than this.
     sampled_inputs: int = 32
-    # The best samples get MILPs within this distance of their inputs, while those gain.
-    completions: int = 6
-    radius: float = 0.15
-    recentrings: int = 4
+    box_nodes: int = 200  # of Big-M in a box around a sample
+    # With no more integers than this, the whole Big-M is quicker than sampling.
+    easy_integers: int = 100
 
 
 @dataclass(frozen=True)
