@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from omlt_dca._support import progress
 from omlt_dca.engine.proof.neurons.bounder import Map
 from omlt_dca.engine.proof.neurons.descent import descend
 from omlt_dca.engine.proof.neurons.search import neuron_tree, split_allowance, workers
@@ -31,12 +32,7 @@ from omlt_dca.network.relaxation.reduction import (
 from omlt_dca.network.relaxation.settings import RELAXATION
 from omlt_dca.verify.case import PropertyCase
 from omlt_dca.verify.counterexample import Witness
-
-FIRST_TURN = (
-    500  # nodes for each case's tree. The turns double, so that no case starves the others.
-)
-ROUGH_STARTS = 8
-MOST_ROWS = 2000  # of the cases that are bounded together
+from omlt_dca.verify.settings import PROPERTY
 
 
 @dataclass(frozen=True)
@@ -78,7 +74,9 @@ def decide_by_propagation(
         for group in hard:
             group.network = tightened(group.network, limits.check)
             group.bound(None)
-        _branch([(group, case) for group in hard for case in group.open], spread)
+        waiting = [(group, case) for group in hard for case in group.open]
+        with progress(len(waiting), "branch", "case") as bar:
+            _branch(waiting, spread, bar.update)
     return searched
 
 
@@ -89,7 +87,7 @@ def _sharing_a_box(cases: list[PropertyCase]) -> list[list[PropertyCase]]:
             boxes[case.lower.tobytes() + case.upper.tobytes()].append(case)
     groups = []
     for members in boxes.values():
-        step = max(MOST_ROWS // max(len(case.rows) for case in members), 1)
+        step = max(PROPERTY.most_rows // max(len(case.rows) for case in members), 1)
         groups += [members[first : first + step] for first in range(0, len(members), step)]
     return groups
 
@@ -147,7 +145,9 @@ class _Group:
         """One start for each of the cases that come closest to holding at the box's centre."""
         v, _ = self.network.forward(np.zeros((self.network.n_inputs, 1)))
         rows = self.network.outputs(v)[:, 0]
-        cases = sorted(self.open, key=lambda case: rows[self.rows[case]].max())[:ROUGH_STARTS]
+        cases = sorted(self.open, key=lambda case: rows[self.rows[case]].max())[
+            : PROPERTY.rough_starts
+        ]
         t = rng.uniform(-0.5, 0.5, (self.network.n_inputs, len(cases)))
         points, merits = descend(self.problem(cases), t, self.target.check)
         for case, point, merit in zip(cases, points.T, merits, strict=True):
@@ -170,7 +170,9 @@ class _Group:
         self.try_point(case, self.network.inputs_at(points[:, merits.argmin()]), merits.min())
 
 
-def _branch(waiting: list[tuple[_Group, PropertyCase]], spread: Map) -> None:
+def _branch(
+    waiting: list[tuple[_Group, PropertyCase]], spread: Map, on_end: Callable[[], object]
+) -> None:
     """Give the cases' trees turns, until each has ended or a tree of LPs would do better."""
     trees = {
         case: neuron_tree(
@@ -178,7 +180,7 @@ def _branch(waiting: list[tuple[_Group, PropertyCase]], spread: Map) -> None:
         )
         for group, case in waiting
     }
-    work = float(FIRST_TURN)
+    work = PROPERTY.first_turn
     while waiting:
         for group, case in list(waiting):
             tree, allowance = trees[case], _allowance(group.network)
@@ -188,12 +190,13 @@ def _branch(waiting: list[tuple[_Group, PropertyCase]], spread: Map) -> None:
                 continue
             waiting.remove((group, case))
             del trees[case]
+            on_end()
         work *= 2
 
 
 def _allowance(network: ReducedNetwork) -> float:
     smooth = any(not layer.function.homogeneous for layer in network.layers)
-    return math.inf if smooth else split_allowance(network)
+    return math.inf if smooth else max(split_allowance(network), PROPERTY.least_nodes)
 
 
 def _with_rows(network: Network, cases: list[PropertyCase]) -> Network:

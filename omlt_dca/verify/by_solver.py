@@ -4,6 +4,7 @@ A counterexample must survive the rounding of the file's own float type, so the 
 the margin by which a case's conditions hold.
 """
 
+import re
 import time
 from typing import Any
 
@@ -17,10 +18,8 @@ from omlt_dca.formulation import ComplementarityReluFormulation
 from omlt_dca.solver.plugin import Dca
 from omlt_dca.verify.case import PropertyCase
 from omlt_dca.verify.counterexample import Witness
+from omlt_dca.verify.settings import PROPERTY
 
-_FIRST_STARTS = 32  # a quick search in every case, before any is given a proof's time
-_FIRST_SHARE = 1 / 3  # of the time limit, at most, for that search
-_ENOUGH_MARGIN = 1.0  # far above any rounding, and it keeps the search bounded
 _ON_THE_EDGE = (
     "One is met on its very edge, but at no point that onnxruntime confirms in the file's float "
     "type."
@@ -38,7 +37,7 @@ class CaseSolver:
         self.model = model = pyo.ConcreteModel()
         model.nn = OmltBlock()
         model.nn.build_formulation(ComplementarityReluFormulation(witness.loaded))
-        model.margin = pyo.Var(bounds=(None, _ENOUGH_MARGIN))
+        model.margin = pyo.Var(bounds=(None, PROPERTY.enough_margin))
         model.widest = pyo.Objective(expr=model.margin, sense=pyo.maximize)
         self.inputs, self.outputs = list(model.nn.inputs.values()), list(model.nn.outputs.values())
 
@@ -49,7 +48,7 @@ class CaseSolver:
 
         Cases that are proven impossible are removed from the list.
         """
-        passes = [(self._search, _FIRST_SHARE, True)]
+        passes = [(self._search, PROPERTY.first_share, True)]
         passes += [(self._prove, 1.0, True), (self._prove, 1.0, False)]
         for step, share, in_turns in passes:
             end = time.time() + share * (deadline - time.time())
@@ -74,7 +73,7 @@ class CaseSolver:
     def _search(self, case: PropertyCase, seconds: float) -> bool:
         self.model.margin.unfix()
         self.model.widest.activate()
-        self._solve(case, time_limit=seconds, starts=_FIRST_STARTS)
+        self._solve(case, time_limit=seconds, starts=PROPERTY.first_starts)
         return False
 
     def _prove(self, case: PropertyCase, seconds: float) -> bool:
@@ -86,8 +85,8 @@ class CaseSolver:
         if results.solution_loader.get_number_of_solutions():
             self._search(case, max(deadline - time.time(), 0))  # that point had no margin
             self.obstacle = _ON_THE_EDGE
-        elif "incomplete" in results.extra_info.message:
-            self.obstacle = results.extra_info.message[results.extra_info.message.index("The pr") :]
+        elif found := re.search("The proof is incomplete.*", results.extra_info.message):
+            self.obstacle = found[0]
         return results.termination_condition is TerminationCondition.provenInfeasible
 
     def _solve(self, case: PropertyCase, **options: Any) -> Any:

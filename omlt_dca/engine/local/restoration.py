@@ -15,6 +15,7 @@ from omlt_dca.engine.backends.mixed import with_fixed
 from omlt_dca.engine.backends.program import Status
 from omlt_dca.engine.local.dca import offer
 from omlt_dca.engine.local.host_rows import host_program
+from omlt_dca.engine.local.settings import RESTORATION
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import Candidate
@@ -22,31 +23,27 @@ from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.expansion import Expansion
 from omlt_dca.network.graph import Array
 
-STEPS = 12
-# Each tangent costs a backward pass, so only the rows with the least room get one.
-MOST_TANGENTS = 32
-# A step aims this share of the miss inside an inequality, since kinks make it fall short.
-OVERSHOOT = 0.1
-
 
 def restore_feasibility(problem: Problem, z: Array, context: Context) -> Candidate | None:
     """Offer z, or the feasible point near it that Newton's method finds. The integers are held."""
     model = problem.model
     host, on_networks = with_fixed(host_program(problem), model.integer, z), ~model.host_rows
-    for _ in range(STEPS):
+    for _ in range(RESTORATION.steps):
         if found := offer(problem, context, z):
             return found
         context.limits.check()
         point = Expansion(problem.network, z, dense=False)
         values = point.outputs[model.layout.rows]
         misses = np.maximum(model.row_lower - values, values - model.row_upper)
-        rows = np.flatnonzero(on_networks)[np.argsort(-misses[on_networks])[:MOST_TANGENTS]]
+        rows = np.flatnonzero(on_networks)[
+            np.argsort(-misses[on_networks])[: RESTORATION.most_tangents]
+        ]
         seeds = np.equal.outer(model.layout.rows.start + rows, np.arange(len(point.outputs)))
         gradients = np.array([point.adjoints(1.0 * seed)[0] for seed in seeds]).reshape(-1, len(z))
         if not np.isfinite(gradients).all() or not np.isfinite(values).all():
             break
         lower, upper = model.row_lower[rows], model.row_upper[rows]
-        inside = np.clip(OVERSHOOT * misses[rows], 0, (upper - lower) / 2)
+        inside = np.clip(RESTORATION.overshoot * misses[rows], 0, (upper - lower) / 2)
         shift = gradients @ z - values[rows]
         program = host.plus_rows(gradients, lower + inside + shift, upper - inside + shift)
         distance = Affine(sparse.eye_array(len(z), format="csr"), -z)

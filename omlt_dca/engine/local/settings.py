@@ -77,4 +77,14 @@ class CurvedSettings:
     probe_directions: int = 8
 
 
+@dataclass(frozen=True)
+class RestorationSettings:
+    steps: int = 12
+    # Each tangent costs a backward pass, so only the rows with the least room get one.
+    most_tangents: int = 32
+    # A step aims this share of the miss inside an inequality, since kinks make it fall short.
+    overshoot: float = 0.1
+
+
 DCA, PAPER, REGIONS, CURVED = DcaSettings(), PaperSettings(), RegionSettings(), CurvedSettings()
+RESTORATION = RestorationSettings()

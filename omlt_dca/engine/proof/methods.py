@@ -61,13 +61,17 @@ class Prover:
 
     @property
     def entries(self) -> int:
-        """At most how many entries a MILP has."""
+        """At most how many entries a MILP has. A reduction shows that most neurons need none."""
+        if self._reduced is not None:
+            return self._reduced.n_neurons * (self._reduced.n_inputs + self._reduced.n_neurons // 2)
         networks = [placement.network for placement in self.problem.model.placements]
         return sum(net.n_neurons * (net.n_inputs + net.n_neurons // 2) for net in networks)
 
     @property
     def has_programs(self) -> bool:
-        return self.problem.network.piecewise_linear and self.entries <= STAGES.most_entries
+        network = self.problem.network
+        unrolled = network.piecewise_linear and not network.convolutional
+        return unrolled and self.entries <= STAGES.most_entries
 
     def excluded_at_root(self, goal: Goal) -> bool:
         """Whether one bound on the whole box, which is cheap, leaves nothing below the cut-off."""
@@ -164,6 +168,7 @@ class Prover:
         goal.context.log.record(Progress(f"Proof: branching on {network.n_neurons} neurons"))
         with workers(self.threads) as spread:
             tree = neuron_tree(goal, _dual(goal, network), try_point, spread, goal.report)
+            tree.bounder.persists = not self.has_programs
             bound = tree.run(1 if integer and self.has_programs else max(work, 1))
         if not self.has_programs:
             full = tree.size > tree.bounder.most_open

@@ -12,10 +12,8 @@ from omlt_dca.engine.runtime.events import Candidate, Remark
 from omlt_dca.engine.search.budget import Budget, plan_budget
 from omlt_dca.engine.search.gradient import StepSchedule
 from omlt_dca.engine.search.gradient_route import GradientRoute
+from omlt_dca.engine.search.settings import SIZES
 from omlt_dca.network.graph import Array
-
-# The multiplications in one forward pass of a whole batch, which has from 2 to 8 starts.
-BATCH_WORK = 10**8
 
 
 class FirstOrderRoute(GradientRoute):
@@ -24,7 +22,7 @@ class FirstOrderRoute(GradientRoute):
     @cached_property
     def budget(self) -> Budget:
         work = sum(m.size for layer in self.problem.network.layers for _, m in layer.terms)
-        starts = min(max(BATCH_WORK // work, 2), 8)
+        starts = min(max(SIZES.batch_work // work, 2), 8)
         return replace(
             plan_budget(self.descent),
             starts=starts,

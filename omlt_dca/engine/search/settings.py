@@ -101,6 +101,8 @@ class SizeSettings:
     small: int = 100_000
     medium: int = 400_000
     large: int = 1_500_000
+    # A network too large for regions gets from 2 to 8 starts, which share this work of a step.
+    batch_work: int = 10**8
     # The default search often ends within these rounds. Later ones try other styles by turns.
     plain_rounds: int = 3
     # With more equalities than this that define no variable, a nonlinear host is a large one.

@@ -8,7 +8,6 @@ slope m and the offset min f(a) - m a.
 """
 
 from collections.abc import Callable
-from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -23,7 +22,6 @@ from omlt_dca.network.relaxation.envelopes import Envelope, IdentityEnvelope, Li
 BISECTIONS = 12
 
 
-@cache
 def envelope_of(function: Activation) -> Envelope:
     if function is ACTIVATIONS["relu"]:
         return ReluEnvelope(function)

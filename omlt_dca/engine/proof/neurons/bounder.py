@@ -43,7 +43,7 @@ class SplitNodes(NodeBatch):
 
     @property
     def start(self) -> DualPoint:
-        alpha = np.multiply(self.alpha.T, np.float32(1 / _LEVELS), order="C")
+        alpha = np.divide(self.alpha.T, np.float32(_LEVELS), order="C")
         return DualPoint(alpha, self.beta.T.copy(), self.mu.T.copy())
 
     def after(self, found: DualSolution) -> "SplitNodes":
