@@ -82,7 +82,7 @@ def private_attributes(path):
 
 def test_the_list_is_complete():
     used = {name for path in PACKAGE.glob("compat/*.py") for name, _ in private_attributes(path)}
-    assert used - PRIVATE == {"_write", "_postpone", "_sides"}  # which are our own
+    assert used - PRIVATE == {"_write", "_postpone", "_sides", "_solution_id"}  # which are our own
 
 
 @pytest.mark.parametrize("folder", ["solver", "formulation", "compare", "importers/omlt"])
