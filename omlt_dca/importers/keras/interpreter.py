@@ -97,7 +97,8 @@ def _arguments(
 ) -> tuple[list[Any], dict[str, Any]]:
     """The required arguments in order, however they were passed, and the options that are set."""
     signature = inspect.signature(operation.call)
-    inputs, options = [], {}
+    inputs: list[Any] = []
+    options: dict[str, Any] = {}
     for name, value in signature.bind(*args, **kwargs).arguments.items():
         parameter = signature.parameters[name]
         if parameter.kind is parameter.VAR_POSITIONAL:

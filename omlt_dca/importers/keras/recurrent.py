@@ -83,7 +83,7 @@ def _recurrent(
     given = [] if initial_state is None else tree.flatten(initial_state)
     steps = transposed(builder_of([x, *given]).lift(x), [1, 0, *range(2, x.ndim)])
     taken = None if mask is None else transposed(mask_values(tree.flatten(mask)[0]))
-    last = []
+    last: list[Tensor] = []
     for cell in getattr(layer.cell, "cells", [layer.cell]):
         function, count = _cell(as_function, cell), 1 + ("LSTM" in type(cell).__name__)
         states = given[len(last) : len(last) + count] or [_zero_state(cell, x)] * count

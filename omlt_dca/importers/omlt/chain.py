@@ -71,7 +71,7 @@ class _ShapedDense(FlatDenseLayer, metaclass=_FoundAsDense):
 
     input_index_mapper = None  # the partition formulation would apply a mapper twice
 
-    def __init__(self, before: list[int], after: list[int], *arrays: Array, activation: str):
+    def __init__(self, before: list[int], after: list[int], *arrays: Array, activation: Any):
         super().__init__(before, after, *arrays, activation=activation)
         self._pairs = [(index, index) for index in _indexes(before)]
 

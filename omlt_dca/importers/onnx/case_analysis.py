@@ -105,7 +105,8 @@ def function_of(
     output: str, nodes: Sequence[onnx.NodeProto], scope: Mapping[str, Value], evaluate: Evaluate
 ) -> ScalarFunction | None:
     """Go back from `output` until all that it depends on comes from one tensor."""
-    needed, taken, constants, shapes = {output}, [], {}, []
+    needed, constants, shapes = {output}, {}, []
+    taken: list[onnx.NodeProto] = []
     for node in reversed(nodes):
         if needed.isdisjoint(node.output):
             continue

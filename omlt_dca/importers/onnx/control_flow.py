@@ -57,7 +57,8 @@ def batched_scan(
 def loop(
     run: RunGraph, attributes: Attributes, count: Value, condition: Value, *initial: Value
 ) -> list[Value]:
-    body, states, steps = attributes["body"], list(initial), []
+    body, states = attributes["body"], list(initial)
+    steps: list[list[Value]] = []
     limit = _NO_TRIP_COUNT if count is None else _fixed(count)
     while len(steps) < limit and (condition is None or _fixed(condition)):
         check_steps(limit if condition is None else len(steps) + 1)

@@ -1,6 +1,7 @@
 """Many standard operators, such as Attention, are defined as a function of simpler ones."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import onnx
@@ -19,7 +20,7 @@ EXPANDED = (
 def definition(node: onnx.NodeProto, inputs: Sequence[Value], opset: int) -> onnx.FunctionProto:
     """The standard's function for this node, with the attributes' defaults."""
     try:
-        schema = onnx.defs.get_schema(node.op_type, opset)
+        schema: Any = onnx.defs.get_schema(node.op_type, opset)  # its stubs lack the functions
         if not (schema.has_function or schema.has_context_dependent_function):
             schema = onnx.defs.get_schema(node.op_type)  # a later opset may define it
         if schema.has_function:

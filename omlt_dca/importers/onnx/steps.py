@@ -37,8 +37,10 @@ def resolved(
     steps = [name for name in node.input if isinstance(scope.get(name), Inequality | Jump)]
     for name in steps:
         function = function_of(name, nodes, scope, evaluate)
-        tensor = function and _tabulated(function)
-        if function and not tensor and node.op_type == "Gather" and name == node.input[1]:
+        if function is None:
+            return None
+        tensor = _tabulated(function)
+        if not tensor and node.op_type == "Gather" and name == node.input[1]:
             tensor = _unwrapped(function)
         if not tensor:
             return None

@@ -63,8 +63,9 @@ def joined(u: Tensor, cases: list[Piece]) -> Tensor:
     above = unstacked(stacked(ramps, 0).activate("relu"), 0)
     clipped = u - above[0] if first.affine else first.high - above.pop()
     total = u.builder.lift(first.formula(clipped))
-    for case, (start, end) in zip(others, itertools.pairwise([*above, 0.0]), strict=True):
-        total = total + case.formula(start - end + case.low) - case.at(np.array([case.low]))[0]
+    for case, start, end in itertools.zip_longest(others, above, above[1:]):
+        clipped = (start if end is None else start - end) + case.low
+        total = total + case.formula(clipped) - case.at(np.array([case.low]))[0]
     return total
 
 

@@ -45,7 +45,7 @@ def columns_to_image(node: OnnxNode, x: Tensor, image: Value, block: Value) -> T
     dilations, strides = (node.get(name, [1] * rank) for name in ("dilations", "strides"))
     spans = [(n - 1) * dilation + 1 for n, dilation in zip(window, dilations, strict=True)]
     views = sliding_window_view(canvas, spans, tuple(range(2, 2 + rank)))
-    views = views[(..., *(slice(None, None, step) for step in (*strides, *dilations)))]
+    views = views[tuple(slice(None, None, step) for step in (1, 1, *strides, *dilations))]
     targets = np.moveaxis(views, range(-rank, 0), range(2, 2 + rank)).reshape(x.size)
     inside = np.flatnonzero(targets >= 0)
     sums = sparse.csr_array(
