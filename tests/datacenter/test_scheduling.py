@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -12,6 +14,7 @@ from omlt_dca.datacenter import (
     schedule_day,
     solve_bilevel,
 )
+from omlt_dca.datacenter.scheduling import planning
 from omlt_dca.datacenter.scheduling.settings import PLATEAUS
 
 TOLERANCE_MW = 1e-5
@@ -134,3 +137,9 @@ def test_a_day_moves_work_to_cheap_hours_within_its_limits(ieee118, calls):
     )
     assert after < before
     assert not calls or result.saving.dollars == pytest.approx(before - after)
+
+
+def test_a_plan_too_large_for_the_solver_is_found_by_descent(ieee118, surrogate, monkeypatch):
+    monkeypatch.setattr(planning, "DESCENT", replace(planning.DESCENT, most_loads_for_solver=0))
+    plan = schedule_day(surrogate, Day([443.42147, 620], ieee118.lower, 95)).allocation
+    assert_allclose([ieee118.market()(loads) @ loads for loads in plan], [12776, 18345], rtol=5e-3)

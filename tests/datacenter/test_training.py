@@ -1,12 +1,16 @@
 import json
+from copy import copy
 
 import numpy as np
 import onnx
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from omlt_dca.datacenter import Demand, History, load_surrogate, schedule, train
+from omlt_dca.datacenter import Day, Demand, History, load_surrogate, schedule, simulate, train
+from omlt_dca.datacenter.records.conditions import Conditions
+from omlt_dca.datacenter.scheduling.evidence import away_from_spikes
 from omlt_dca.datacenter.surrogate.charges.export import to_onnx
+from omlt_dca.datacenter.surrogate.charges.spikes import Spikes
 from omlt_dca.datacenter.surrogate.charges.surrogate import ChargeSurrogate
 from omlt_dca.datacenter.surrogate.charges.target import log_target, plain_target
 
@@ -79,3 +83,17 @@ def test_other_files_and_formats_are_refused(tmp_path, trained):
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(ValueError, match="not a surrogate"):
         load_surrogate(path)
+
+
+def test_where_like_hours_spiked_a_plan_falls_back_on_calm_samples(ieee118, surrogate):
+    """At 700 MW, most uniform samples spike. This corner is past a jump that none shows."""
+    history = simulate(ieee118, 2500, sampling="uniform").history
+    guarded, market = copy(surrogate), ieee118.market()
+    guarded.spikes = Spikes.of(history)
+    corners = np.array(
+        [[95, 95, 95, 95, 8, 14, 13, 95, 95, 95], [5, 5, 5, 5, 5, 5, 85, 95, 95, 95.0]]
+    )
+    limits = Day([700, 400], ieee118.lower, 95).polytope()
+    high, low = away_from_spikes(guarded, limits, corners, Conditions.of(2))
+    assert_allclose(low, corners[1])
+    assert market(high) @ high < 0.7 * (market(corners[0]) @ corners[0])

@@ -1,5 +1,7 @@
 """Simulated years of an operator's history, in which the true prices are known."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from omlt_dca.datacenter import History, InfeasibleLoadError, load_case
@@ -77,8 +79,6 @@ class GridYear:
         return np.where(burns_gas, self.context["gas"][hour], self.context["coal"][hour])
 
     def case_at(self, hour):
-        from dataclasses import replace
-
         grid = self.case.grid
         costs = grid.linear * self.fuel(hour, self.burns_gas)
         return replace(self.case, grid=replace(grid, linear=costs))

@@ -12,7 +12,7 @@ from scipy import sparse
 from omlt_dca.datacenter.scheduling.evidence import Support
 from omlt_dca.datacenter.scheduling.settings import DESCENT
 from omlt_dca.datacenter.sites import onto_totals
-from omlt_dca.datacenter.surrogate.prices.surrogate import HourlyCost
+from omlt_dca.datacenter.surrogate.base import HourlyCost
 from omlt_dca.engine.backends.interior import InteriorPoint
 from omlt_dca.engine.backends.program import Program, Status
 

@@ -101,7 +101,8 @@ def _near_habit(
     mixtures = _around((baseline - usual) @ habit.rows.T, habit.row_range, reach)
     if totals_move:
         # With t the hours' totals, the strays are loads - shares * t.
-        least, most = _around(totals[:, None], habit.totals[:, None], reach)[..., 0]
+        ends = habit.usual_totals(surrogate.features(conditions), len(surrogate.context))
+        least, most = _around(totals[:, None], ends[..., None], reach)[..., 0]
         width, free = len(limits.lower), limits.widen(most)
         shares = usual / np.where(totals > 0, totals, np.inf)[:, None]
         picks = sparse.eye_array(hours, width + hours, k=width)

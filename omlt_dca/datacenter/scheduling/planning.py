@@ -6,7 +6,7 @@ from omlt_dca.datacenter.scheduling.day import Day
 from omlt_dca.datacenter.scheduling.descent import PlanSearch
 from omlt_dca.datacenter.scheduling.evidence import Support
 from omlt_dca.datacenter.scheduling.model import ChargeModel
-from omlt_dca.datacenter.scheduling.settings import STARTS
+from omlt_dca.datacenter.scheduling.settings import DESCENT, STARTS
 from omlt_dca.datacenter.surrogate.base import Surrogate
 from omlt_dca.datacenter.surrogate.prices.surrogate import PriceSurrogate
 
@@ -17,9 +17,11 @@ def plan_hours(
     """The plan (hours, sites), and whether Ctrl-C cut its search short.
 
     It is the baseline, unless the surrogate's cautious estimate says that another is cheaper.
+    The solver finds the exact vertices of a charge network, which pays for its Pyomo model up to a
+    day or two. A smooth price network has no vertices, so a batched descent does as well.
     """
     baseline, conditions, interrupted = day.baseline, day.conditions, False
-    if isinstance(surrogate, PriceSurrogate):
+    if isinstance(surrogate, PriceSurrogate) or baseline.size > DESCENT.most_loads_for_solver:
         cost = surrogate.hourly_risk(baseline, conditions)
         search = PlanSearch(cost, support, baseline, time_limit)
         try:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class DescentSettings:
+    most_loads_for_solver: int = 600  # hours times sites; a larger plan is left to the descent
     starts: int = 16
     scatter: float = 0.3  # of the starts around the baseline, as a share of each site's range
     steps: int = 120

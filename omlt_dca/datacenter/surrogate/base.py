@@ -3,7 +3,7 @@
 import json
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,9 @@ from omlt_dca.datacenter.records.conditions import BACKGROUND, Conditions
 
 SURROGATE_FORMAT = 2  # format 1 has only surrogates of the charge, with no record of spikes
 METADATA = "omlt_dca.surrogate"
+
+# From loads (..., hours, sites) to each hour's cost (..., hours), and its gradient.
+HourlyCost = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +80,10 @@ class Surrogate(ABC):
     @abstractmethod
     def risk(self, loads: np.ndarray, baseline: np.ndarray, conditions: Conditions) -> np.ndarray:
         """For each row, a cautious estimate of its charge above the baseline's."""
+
+    @abstractmethod
+    def hourly_risk(self, baseline: np.ndarray, conditions: Conditions) -> HourlyCost:
+        """`risk` as a function of a batch of plans, with its gradient."""
 
     def saving_margin(
         self, loads: np.ndarray, baseline: np.ndarray, conditions: Conditions

@@ -6,11 +6,13 @@ import numpy as np
 import onnx
 from scipy import sparse
 
+from omlt_dca import load_onnx
 from omlt_dca.datacenter.polytope import Polytope
 from omlt_dca.datacenter.records.conditions import BACKGROUND, Conditions
-from omlt_dca.datacenter.surrogate.base import Prediction, Surrogate
+from omlt_dca.datacenter.surrogate.base import HourlyCost, Prediction, Surrogate
 from omlt_dca.datacenter.surrogate.charges.export import INPUT, OUTPUTS
 from omlt_dca.datacenter.surrogate.charges.spikes import Spikes
+from omlt_dca.network.graph import Network
 
 
 class ChargeSurrogate(Surrogate):
@@ -54,6 +56,31 @@ class ChargeSurrogate(Surrogate):
     def risk(self, loads: np.ndarray, baseline: np.ndarray, conditions: Conditions) -> np.ndarray:
         return self.evaluate(loads, conditions).worst - self.evaluate(baseline, conditions).worst
 
+    def hourly_risk(self, baseline: np.ndarray, conditions: Conditions) -> HourlyCost:
+        network = load_onnx(self.model, outputs=["worst_charge"]).network
+        given, before = conditions.matrix(self.context), self.evaluate(baseline, conditions).worst
+
+        def risk(loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            fixed = np.broadcast_to(given, (*loads.shape[:-1], given.shape[1]))
+            inputs = np.concatenate([loads, fixed], axis=-1).reshape(-1, network.n_inputs)
+            values, gradients = _with_gradient(network, inputs.T)
+            slopes = gradients[: len(self.sites)].T.reshape(loads.shape)
+            return values.reshape(loads.shape[:-1]) - before, slopes
+
+        return risk
+
     def _stored(self) -> dict[str, Any]:
         domain = vars(self.domain) | {"rows": self.domain.rows.toarray()}
         return {"predicts": "charge", "domain": domain, "spikes": self.spikes and vars(self.spikes)}
+
+
+def _with_gradient(network: Network, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A ReLU network's one output at each column of `inputs`, and its gradient there."""
+    before, after = network.trace(inputs)
+    gradients = [np.zeros_like(values) for values in after]
+    gradients[-1] += 1
+    for at, layer in reversed(list(enumerate(network.layers, 1))):
+        through = gradients[at] * (before[at] > 0) if layer.activation == "relu" else gradients[at]
+        for source, matrix in layer.terms:
+            gradients[source] += matrix.T @ through
+    return after[-1][0], gradients[0]

@@ -20,6 +20,8 @@ class Habit:
         shares: (sites,), the mean share of the total.
         weights: (basis, sites).
         totals: (2,), the least and the most total.
+        total_weights: (basis,), for the total that is usual in such conditions, up to a constant.
+        total_strays: (2,), the range of the total less that.
         loads: (2, sites), the range of each site's MW, less its rarest ends.
         strays: (2, sites), likewise for its MW less the usual.
         rows: (count, sites), mixtures of those strays that hardly varied, as when two sites always
@@ -30,6 +32,8 @@ class Habit:
     shares: np.ndarray
     weights: np.ndarray
     totals: np.ndarray
+    total_weights: np.ndarray
+    total_strays: np.ndarray
     loads: np.ndarray
     strays: np.ndarray
     rows: np.ndarray
@@ -41,16 +45,20 @@ class Habit:
         totals = loads.sum(axis=1)
         span = np.array([totals.min(), totals.max()])
         shares = loads.sum(axis=0) / (totals.sum() or 1)
-        basis = _basis(features, context, totals, span) * totals[:, None] / (totals.mean() or 1)
+        basis = _basis(features, context, _level(totals, span))
+        basis *= totals[:, None] / (totals.mean() or 1)
         # The penalty grows with the terms for each hour, so that a short history is not memorised.
         weight = (basis.shape[1] / len(basis)) ** 2
         weights = ridge(basis, loads - np.outer(totals, shares), weight)
         strays = loads - np.outer(totals, shares) - basis @ weights
-        rows = _thin_rows(strays)
+        rows, conditions = _thin_rows(strays), _basis(features, context)
+        total_weights = ridge(conditions, totals - span.mean(), weight)
         return cls(
             shares,
             weights / (totals.mean() or 1),
             span,
+            total_weights,
+            _range(totals - conditions @ total_weights, EVIDENCE.rare_strays),
             _range(loads, EVIDENCE.rare_loads),
             _range(strays, EVIDENCE.rare_strays),
             rows,
@@ -59,16 +67,25 @@ class Habit:
 
     def usual(self, totals: np.ndarray, features: np.ndarray, context: int) -> np.ndarray:
         """(hours, sites). Each hour adds up to its total."""
-        basis = _basis(features, context, totals, self.totals)
+        basis = _basis(features, context, _level(totals, self.totals))
         return totals[:, None] * (self.shares + basis @ self.weights)
 
+    def usual_totals(self, features: np.ndarray, context: int) -> np.ndarray:
+        """(2, hours): the least and the most total that the history has in such conditions."""
+        ends = _basis(features, context) @ self.total_weights + self.total_strays[:, None]
+        return np.clip(ends, *self.totals)
 
-def _basis(features: np.ndarray, context: int, totals: np.ndarray, span: np.ndarray) -> np.ndarray:
-    """A constant, the calendar, and a piecewise-linear spline in the total and each condition."""
-    level = 4 * (totals - span.mean()) / max(np.ptp(span), 0.01 * span[1], 1e-9)
-    values = np.clip(np.column_stack([features[:, :context], level]), -3, 3)
+
+def _level(totals: np.ndarray, span: np.ndarray) -> np.ndarray:
+    """From -2 at the least total to 2 at the most."""
+    return 4 * (totals - span.mean()) / max(np.ptp(span), 0.01 * span[1], 1e-9)
+
+
+def _basis(features: np.ndarray, context: int, *more: np.ndarray) -> np.ndarray:
+    """A constant, the calendar, and a piecewise-linear spline in each condition and in `more`."""
+    values = np.clip(np.column_stack([features[:, :context], *more]), -3, 3)
     hinges = [np.maximum(values - knot, 0) for knot in (-1, 0, 1)]
-    return np.column_stack([np.ones(len(totals)), features[:, context:], values, *hinges])
+    return np.column_stack([np.ones(len(values)), features[:, context:], values, *hinges])
 
 
 def _range(values: np.ndarray, rare: float) -> np.ndarray:

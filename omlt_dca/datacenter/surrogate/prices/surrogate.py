@@ -1,6 +1,5 @@
 """A surrogate that predicts each site's price. The charge is the prices times the loads."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,15 +7,12 @@ import onnx
 
 from omlt_dca.datacenter.polytope import Polytope
 from omlt_dca.datacenter.records.conditions import Conditions
-from omlt_dca.datacenter.surrogate.base import Prediction, Surrogate
+from omlt_dca.datacenter.surrogate.base import HourlyCost, Prediction, Surrogate
 from omlt_dca.datacenter.surrogate.prices.export import from_onnx
 from omlt_dca.datacenter.surrogate.prices.features import Features
 from omlt_dca.datacenter.surrogate.prices.habit import Habit
 from omlt_dca.datacenter.surrogate.prices.network import PriceCurves
 from omlt_dca.datacenter.surrogate.prices.settings import EVIDENCE
-
-# From loads (..., hours, sites) to each hour's cost (..., hours), and its gradient.
-HourlyCost = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class PriceSurrogate(Surrogate):
