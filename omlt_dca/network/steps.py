@@ -107,10 +107,10 @@ class SteppedNetwork(Network):
             for k, cuts in stage.ensemble.cuts.items():
                 if k < self.n_inputs and len(inside := cuts[(lower[k] < cuts) & (cuts < upper[k])]):
                     reach = np.ptp(inside) + 1
-                    ends = np.r_[inside[0] - reach, inside, inside[-1] + reach].clip(
-                        lower[k], upper[k]
-                    )
-                    points[k] = random.choice((ends[1:] + ends[:-1]) / 2, count)
+                    ends = np.r_[inside[0] - reach, inside, inside[-1] + reach]
+                    ends = ends.clip(lower[k], upper[k])
+                    wide = np.diff(ends) >= min(4 * stage.ensemble.margin[k], np.diff(ends).max())
+                    points[k] = random.choice((ends[1:] + ends[:-1])[wide] / 2, count)
         whole = np.clip(np.rint(points), lower[:, None], upper[:, None])
         points = np.where(self.integer[:, None], whole, points)
         for category in self.categories:

@@ -19,6 +19,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from omlt_dca import load_onnx, load_sklearn
+from tests.importers.graphs import session
 from tests.support.tabular import samples, shop
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -107,6 +108,17 @@ def test_several_classifiers_and_a_transformer():
 def test_a_process_takes_as_many_layers_for_any_number_of_samples():
     exported = to_onnx(process(kernels.RBF()).fit(X, Y), X[:1])
     assert len(load_onnx(exported).network.layers) == 3
+
+
+@pytest.mark.parametrize("scaler", [preprocessing.StandardScaler(), preprocessing.MinMaxScaler()])
+def test_ties_behind_a_scaler_fall_as_in_the_model(scaler):
+    """Trained on even numbers, scikit-learn cuts at the odd ones, and XGBoost at the even ones."""
+    even, every = np.arange(100.0, 300, 2)[:, None], np.arange(100.0, 299)[:, None]
+    for trees in xgboost.XGBRegressor(n_estimators=9, n_jobs=1), DecisionTreeRegressor():
+        pipeline = make_pipeline(scaler, trees).fit(even, np.sin(even[:, 0]))
+        assert_gives(load_sklearn(pipeline), pipeline.predict(every), every)
+    graph = to_onnx(pipeline, even[:1].astype("f"))
+    assert_gives(load_onnx(graph), session(graph).run(None, {"X": every.astype("f")})[0], every)
 
 
 def coded(network, table):

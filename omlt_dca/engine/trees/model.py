@@ -141,7 +141,8 @@ class TreeModel:
             blocks.append(
                 sparse.csr_array((entries, columns, np.arange(3) * (len(columns) // 2)), (2, width))
             )
-            floors.append([low, -np.inf]), ceilings.append([np.inf, high])  # type: ignore[func-returns-value]
+            floors.append(np.array([low, -np.inf]))
+            ceilings.append(np.array([np.inf, high]))
         old, total = host.signals.matrix, host.n_columns + own.n_columns
         moved = sparse.hstack([widened(old[:, :n], width), old[:, n:]])
         matrix = sparse.vstack([moved, *(widened(block, total) for block in blocks)], "csr")

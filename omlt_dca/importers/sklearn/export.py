@@ -1,17 +1,16 @@
 """Export an estimator with skl2onnx, working out from the fit what type each column has."""
 
 import copy
+import math
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
 from typing import Any
-from unittest.mock import Mock, patch
 
 import numpy as np
 import onnx
 import skl2onnx
-from skl2onnx.common import data_types, shape_calculator
+from skl2onnx.common import data_types
 from sklearn.base import is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.exceptions import NotFittedError
@@ -21,8 +20,13 @@ from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC, NuSVC
 from sklearn.utils.validation import check_is_fitted
 
-from omlt_dca._support import require
 from omlt_dca.importers.onnx.outputs import output_names
+from omlt_dca.importers.sklearn.converters import (
+    exact_scalers,
+    library_of,
+    register_booster,
+    with_matern_mended,
+)
 
 _ML_OPSET = 3  # the newest that the converters of LightGBM and XGBoost write
 
@@ -42,9 +46,10 @@ def exported(estimator: Any) -> tuple[onnx.ModelProto, list[str]]:
     for part in parts:
         _prepare(part)
     try:
-        with warnings.catch_warnings(action="ignore"), _with_matern_mended(parts):
+        with warnings.catch_warnings(action="ignore"), with_matern_mended(parts):
             model = skl2onnx.convert_sklearn(
                 estimator,
+                custom_conversion_functions=exact_scalers(parts),
                 initial_types=_inputs(estimator, parts, count),
                 target_opset={
                     "ai.onnx.ml": _ML_OPSET,
@@ -57,21 +62,6 @@ def exported(estimator: Any) -> tuple[onnx.ModelProto, list[str]]:
     if is_classifier(estimator) and not hasattr(estimator, "predict_proba"):
         _keep_one_score(model, estimator, parts)
     return model, names or [f"x{k}" for k in range(count)]
-
-
-def _with_matern_mended(parts: list[Any]) -> AbstractContextManager[Any]:
-    """For a Matern kernel with nu=2.5, skl2onnx 1.20 writes ``dtype=type`` for ``dtype=dtype``."""
-    kernels = [part.kernel_ for part in parts if isinstance(part, GaussianProcessRegressor)]
-    if not any(
-        2.5 in (v for k, v in each.get_params().items() if k.endswith("nu")) for each in kernels
-    ):
-        return nullcontext()
-    both = Mock(wraps=type, dtype=np.dtype(float))  # NumPy reads its dtype, and calls reach type
-    return patch("skl2onnx.operator_converters._gp_kernels.type", both, create=True)
-
-
-def library_of(estimator: Any) -> str:
-    return type(estimator).__module__.partition(".")[0]
 
 
 def category_codes(estimator: Any) -> dict[int, list[Any]]:
@@ -151,7 +141,7 @@ def _is_idle(step: Any) -> bool:
         return step is None or (isinstance(step, str) and step == "passthrough")
     same_columns = len(step.get_feature_names_out()) == step.n_features_in_
     return same_columns and not (
-        isinstance(step.missing_values, Real) and np.isfinite(step.missing_values)
+        isinstance(step.missing_values, Real) and math.isfinite(step.missing_values)
     )
 
 
@@ -172,24 +162,4 @@ def _prepare(part: Any) -> None:
     if library == "xgboost":
         part.get_booster().feature_names = None  # its converter knows only f0, f1 and so on
     if library in ("xgboost", "lightgbm"):
-        _register(part, library)
-
-
-def _register(part: Any, library: str) -> None:
-    """Lend skl2onnx the converter from onnxmltools, as its documentation advises."""
-    require("onnxmltools", "sklearn")
-    if library == "xgboost":
-        from onnxmltools.convert.xgboost.operator_converters.XGBoost import convert_xgboost as rule
-    else:
-        from onnxmltools.convert.lightgbm.operator_converters.LightGbm import (  # type: ignore[no-redef]
-            convert_lightgbm as rule,
-        )
-    shapes = shape_calculator.calculate_linear_regressor_output_shapes
-    options: dict[str, Any] = {"split": None}
-    if is_classifier(part):
-        shapes = shape_calculator.calculate_linear_classifier_output_shapes
-        options = {"nocl": [True, False], "zipmap": [True, False, "columns"]}
-    kind = type(part)
-    skl2onnx.update_registered_converter(
-        kind, library + kind.__name__, shapes, rule, options=options
-    )
+        register_booster(part)

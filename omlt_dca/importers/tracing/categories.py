@@ -161,7 +161,7 @@ def _category(
         declare_labels(builder, k, keys)
     elif k not in steps.categories:
         values = (np.array(keys) - element.offset) / element.factor
-        if (fixed := steps.fixed.get(k, np.nan)) % 1 == 0 and takes(element.at(fixed)):
+        if (fixed := steps.fixed.get(k, np.nan)) % 1 == 0 and takes(float(element.at(fixed))):
             values = np.r_[values, fixed]
         values = np.unique(values[np.isfinite(values)])  # NaN is the key of missing data
         if (values % 1).any() and k not in steps.integer | steps.truncated:

@@ -33,7 +33,8 @@ class TracedSteps:
     @property
     def sources(self) -> list[int]:
         """In the order in which the core takes them as inputs."""
-        return [entry[0] for entry in (*self.categories.values(), *self.ensembles)]
+        indicators = [source for source, _ in self.categories.values()]
+        return indicators + [source for source, _, _ in self.ensembles]
 
     def network(self, layers: Sequence[Layer]) -> Network:
         if loose := self.truncated - set(self.categories):

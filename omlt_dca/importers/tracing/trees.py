@@ -14,15 +14,18 @@ from scipy.sparse.csgraph import connected_components
 from omlt_dca.importers.tracing.categories import InputFunction, dependences
 from omlt_dca.importers.tracing.limits import check_elements
 from omlt_dca.importers.tracing.tensor import Tensor, finite
+from omlt_dca.importers.tracing.thresholds import (
+    EPSILON,
+    SCALER_ERROR,
+    behind_a_scaler,
+    last_passing,
+)
 from omlt_dca.network.graph import Array
 from omlt_dca.network.trees import LEAF, Ensemble
 
-EPSILON = float(np.finfo(np.float32).eps)
-# A scaler in float32 is off by this share of the numbers in it. XGBoost puts its thresholds on the
-# data's own values, so a feature this near to a threshold is taken to equal it.
-TIE = 2 * EPSILON
 # Margins, as shares of a feature's size. An input's covers a threshold that the exporter rounded.
-INPUT_MARGIN, SCALED_MARGIN, COMPUTED_MARGIN = EPSILON, 3 * TIE, 32 * EPSILON
+INPUT_MARGIN, SCALED_MARGIN, COMPUTED_MARGIN = EPSILON, 3 * SCALER_ERROR, 32 * EPSILON
+_UNUSED = InputFunction(-1, 0.0, 0.0, None)
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Tests:
     roots: Array
     values: sparse.csr_array
     single: bool  # whether the features are rounded to float32 before they are tested
+    exact: bool  # whether they are computed in float64 until then
 
 
 def tree_outputs(x: Tensor, tests: Tests) -> Tensor:
@@ -51,35 +55,54 @@ def tree_outputs(x: Tensor, tests: Tests) -> Tensor:
     ensemble, closed = _with_cuts(tests, x.size)
     elements = dependences(x)
     computed = [j for j in ensemble.cuts if elements[j] is None]
-    forms = [InputFunction(builder.n_inputs, 1.0, 0.0, None) if e is None else e for e in elements]
-    variables, factor, offset = (
-        np.array(part) for part in zip(*((e.input, e.factor, e.offset) for e in forms), strict=True)
-    )
-    variables[computed] += np.arange(len(computed))
-    tabulated = np.array([e.input < 0 or e.table is not None for e in forms])
-    plain = (factor == 1) & (offset == 0) & ~tabulated
-    size = abs(x.bias) + [
-        abs(ensemble.cuts.get(j, x.bias[:0])).max(initial=0) for j in range(x.size)
-    ]
-    share = np.where(plain, INPUT_MARGIN, SCALED_MARGIN)
-    share[computed] = COMPUTED_MARGIN
-    ties = np.where(plain[ensemble.feature], 0, abs(ensemble.cut) + abs(offset[ensemble.feature]))
-    margin = np.where(tabulated, 0, share * size)
-    ensemble = replace(ensemble, cut=ensemble.cut + closed * TIE * ties, margin=margin)
-
-    ensemble = _chained(ensemble, _category_tests(x, ensemble, forms, tabulated))
-    factor[tabulated], offset[tabulated] = 1, 0
+    # A computed feature counts as one more input.
+    extra = {j: InputFunction(builder.n_inputs + k, 1.0, 0.0, None) for k, j in enumerate(computed)}
+    forms = [extra.get(j) or each or _UNUSED for j, each in enumerate(elements)]
+    ensemble = _with_rounding(ensemble, closed, forms, x.bias, computed, tests.exact)
+    ensemble = _chained(ensemble, _category_tests(x, ensemble, forms))
+    direct = [(1.0, 0.0) if _tabulated(form) else (form.factor, form.offset) for form in forms]
+    variables, (factor, offset) = np.array([form.input for form in forms]), np.transpose(direct)
     ensemble = ensemble.substituted(variables, factor, offset, builder.n_inputs + len(computed))
+    builder.steps.integer |= {
+        forms[j].input for j in _codes(tests) - set(computed) if _plain(forms[j])
+    }
     features = None
     if computed:
         x.take(np.array(computed)).activate("linear")
         features = len(builder.layers)
-    builder.steps.integer |= {variables[j] for j in _codes(tests) if plain[j] and j not in computed}
     source, count = builder.placeholder(ensemble.n_outputs), ensemble.n_outputs
     builder.steps.ensembles.append((source, ensemble, features))
-    return Tensor(
-        builder, (count,), {source: sparse.eye_array(count, format="csr")}, np.zeros(count)
-    )
+    unit = sparse.eye_array(count, format="csr")
+    return Tensor(builder, (count,), {source: unit}, np.zeros(count))
+
+
+def _tabulated(form: InputFunction) -> bool:
+    return form.input < 0 or form.table is not None
+
+
+def _plain(form: InputFunction) -> bool:
+    return (form.factor, form.offset) == (1, 0) and not _tabulated(form)
+
+
+def _with_rounding(
+    ensemble: Ensemble,
+    closed: Array,
+    forms: list[InputFunction],
+    bias: Array,
+    computed: list[int],
+    exact: bool,
+) -> Ensemble:
+    """With each feature's margin, and cuts that allow for the rounding of a scaler before it."""
+    cut, margin = ensemble.cut.copy(), np.zeros(len(forms))
+    for j, cuts in ensemble.cuts.items():
+        form, size = forms[j], abs(bias[j]) + abs(cuts).max()
+        if _plain(form):
+            margin[j] = size * (COMPUTED_MARGIN if j in computed else INPUT_MARGIN)
+            continue
+        margin[j], nodes = 0 if _tabulated(form) else size * SCALED_MARGIN, ensemble.feature == j
+        if not exact:
+            cut[nodes] = behind_a_scaler(cut[nodes], closed[nodes], form.factor, form.offset)
+    return replace(ensemble, cut=cut, margin=margin)
 
 
 def _check(tests: Tests, n_features: int) -> None:
@@ -113,12 +136,12 @@ def _with_cuts(tests: Tests, n_features: int) -> tuple[Ensemble, Array]:
     """Tests of the one form ``x <= cut``, and for each node 1 if its threshold goes left, or -1."""
     leaf = tests.feature == LEAF
     children = np.where(leaf[:, None], np.arange(len(leaf))[:, None], tests.children)
-    cut = np.where(leaf, 0, _cut(tests.threshold, tests.strict, tests.single))
+    cut = np.where(leaf, 0, last_passing(tests.threshold, tests.strict, tests.single))
     # A split that only sets missing data apart has an infinite threshold, or float32's largest.
     chains = {int(n): (cut[:0], cut[n] > 0) for n in np.flatnonzero(abs(cut) > 3e38)}
     for node, members in tests.members.items():
         values = np.unique(members[np.isfinite(members)]).repeat(2)
-        chains[node] = _cut(values, np.arange(len(values)) % 2 == 0, tests.single), False
+        chains[node] = last_passing(values, np.arange(len(values)) % 2 == 0, tests.single), False
     stated = Ensemble(tests.feature, cut, children, tests.roots, tests.values, np.zeros(n_features))
     closed = np.where(tests.strict, -1.0, 1.0)
     closed[list(chains)] = -1
@@ -126,23 +149,11 @@ def _with_cuts(tests: Tests, n_features: int) -> tuple[Ensemble, Array]:
     return _chained(stated, chains, prune=False), np.concatenate([closed, *added])
 
 
-def _cut(threshold: Array, strict: Array, single: bool) -> Array:
-    """The largest number that passes each test, after it is rounded if the model rounds it."""
-    if not single:
-        return np.where(strict, np.nextafter(threshold, -np.inf), threshold)
-    with np.errstate(over="ignore", invalid="ignore"):
-        last = threshold.astype(np.float32)
-        fails = np.where(strict, last >= threshold, last > threshold)
-        last = np.where(fails, np.nextafter(last, np.float32(-np.inf)), last)
-        middle = last.astype(float) / 2 + np.nextafter(last, np.float32(np.inf)).astype(float) / 2
-        return np.where(middle.astype(np.float32) > last, np.nextafter(middle, -np.inf), middle)
-
-
 def _category_tests(
-    x: Tensor, ensemble: Ensemble, forms: list[InputFunction], tabulated: Array
+    x: Tensor, ensemble: Ensemble, forms: list[InputFunction]
 ) -> dict[int, tuple[Array, bool]]:
     """For each test on a constant or an encoded category, where its outcome changes."""
-    chains = {}
+    chains, tabulated = {}, np.array([_tabulated(form) for form in forms])
     for node in ensemble.splits[tabulated[ensemble.feature[ensemble.splits]]].tolist():
         form = forms[ensemble.feature[node]]
         values = np.zeros(1) if form.input < 0 else x.builder.steps.categories[form.input][1].values

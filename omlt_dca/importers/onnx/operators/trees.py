@@ -92,7 +92,6 @@ def _aggregated(node: OnnxNode, x: Tensor, tests: Tests, aggregate: str) -> Tens
         raise ValueError(
             f"it takes the {aggregate} of its trees. Export their sum or their average"
         )
-    node.float_types.add(onnx.TensorProto.FLOAT)
     rows = x.positions().reshape(-1, x.shape[-1])
     sums = concatenated([tree_outputs(x.take(row), tests).reshape((1, -1)) for row in rows], 0)
     return sums if aggregate == "SUM" else sums / len(tests.roots)
@@ -156,7 +155,9 @@ def _tests(
         np.where(negated[:, None], children[:, ::-1], children),
         roots,
         sparse.csr_array(values * (modes == _LEAF)[:, None]),
-        single=onnx.TensorProto.DOUBLE not in node.float_types,
+        single=onnx.TensorProto.FLOAT in node.float_types
+        or onnx.TensorProto.DOUBLE not in node.float_types,
+        exact=onnx.TensorProto.DOUBLE in node.float_types,
     )
 
 
