@@ -57,7 +57,10 @@ def test_where_no_bound_is_possible_the_message_says_why(monkeypatch):
     pole.cost.set_value(
         pole.nn.outputs[0] + (1 / (pole.nn.inputs[0] - 0.3) - 1) * pole.nn.inputs[1]
     )
-    for model, cause in (free, "inputs have no bounds"), (pole, "pole"):
+    outside = box_model(load_onnx(mlp([2, 4, 1]), lower=-1, upper=1))
+    outside.f = pyo.ExternalFunction(lambda x: (x - 0.3) ** 2)
+    outside.cost.set_value(outside.nn.outputs[0] + outside.f(outside.nn.inputs[0]))
+    for model, cause in (free, "inputs have no bounds"), (pole, "pole"), (outside, "external"):
         results = solve(model, rel_gap=1e-4, starts=2)
         assert results.objective_bound is None and cause in results.extra_info.message
 

@@ -20,6 +20,7 @@ from omlt_dca.engine.proof.programs.exact import solve_exactly
 from omlt_dca.engine.proof.rows import Sides
 from omlt_dca.engine.proof.settings import BOXES, STAGES, WorkLimits
 from omlt_dca.engine.runtime.events import Progress
+from omlt_dca.network.activation import Curve, Product
 from omlt_dca.network.graph import Array
 from omlt_dca.network.relaxation.ascent import NO_FORMS, maximise, tightened
 from omlt_dca.network.relaxation.dual import DualProblem, Splits
@@ -36,7 +37,11 @@ _UNBOUNDED_INPUTS = "some network inputs have no bounds. Give them finite ones"
 _UNBOUNDED_VARIABLES = "some variables of a nonlinear model have no bounds. Give them finite ones"
 _UNBOUNDED_FUNCTION = (
     "a nonlinear function has no finite bound on the variables' box: it has a pole there, or "
-    "overflows, or is an external function. Narrow the variables' bounds"
+    "overflows. Narrow the variables' bounds"
+)
+_OPAQUE = (
+    "the model has a function that can only be evaluated, such as an external one. "
+    "Write it with Pyomo's smooth functions"
 )
 _MEMORY = "its open nodes fill the memory. Narrow the variables' bounds, or ask for a wider gap"
 _INTEGERS = (
@@ -87,6 +92,9 @@ class Prover:
 
     def exhaust(self, goal: Goal) -> bool:
         """Whether it was shown that no point lies below the cut-off."""
+        if not all(isinstance(k.function, Curve | Product) for k in self.problem.network.layers):
+            self.obstacle = _OPAQUE
+            return False
         box: Box | None = self._closed(goal)
         assert box is not None
         if self._suits_neurons(box):
