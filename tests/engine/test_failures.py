@@ -54,7 +54,7 @@ def test_with_every_solver_down_the_gradient_point_is_only_feasible(monkeypatch)
 def test_a_solve_keeps_nothing_alive():
     def objects():
         model = small(total=0.5)
-        solve(model, starts=4)
+        assert solve(model, starts=4).extra_info.certified
         reference = weakref.ref(model)
         del model
         gc.collect()

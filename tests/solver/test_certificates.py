@@ -3,10 +3,10 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from pyomo.contrib.solver.common.results import SolutionStatus
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
-from tests.models import arrays, dense, region_minima, small, solve, values
-from tests.support import awkward, exactness
+from tests.models import arrays, dense, region_minima, small, solve, values, with_network
+from tests.support import awkward, exactness, twins
 from tests.support.generated import forward
 
 
@@ -29,6 +29,7 @@ def test_no_nearby_feasible_point_beats_any_minimum_in_the_pool(seed):
     layers, rng = dense([6, 30, 30, 1], seed), np.random.default_rng(seed)
     model = small(layers, total=1.0)
     loader = solve(model, starts=40).solution_loader
+    assert loader.get_number_of_solutions() >= 1
     for number in loader.get_solution_ids():
         loader.solution(number).load_vars()
         x = values(model.nn.inputs)
@@ -66,12 +67,28 @@ def test_a_saddle_on_several_kinks_is_left():
     assert solve(model, starts=1).incumbent_objective == pytest.approx(-1)
 
 
-def test_a_dead_neurons_huge_weights_do_not_loosen_a_row():
-    assert awkward.verdict(4203) in awkward.HONEST
+@pytest.mark.parametrize(("level", "reachable"), [(0.25, True), (1.0001, False)])
+def test_a_dead_neurons_huge_weights_do_not_loosen_a_row(level, reachable):
+    # The outputs are -relu(x) and relu(x), and the second also reads a neuron that is always 0.
+    model = with_network(arrays(([[1], [0]], [0, 0]), ([[-1, 0], [1, 1e9]], [0, 0])))
+    model.row = pyo.Constraint(expr=model.nn.outputs[1] == level)
+    model.cost = pyo.Objective(expr=model.nn.outputs[0])
+    results = solve(model)
+    if reachable:
+        assert results.extra_info.certified
+        assert model.nn.inputs[0].value == pytest.approx(level, abs=1e-9)
+    else:
+        assert results.termination_condition is TerminationCondition.provenInfeasible
 
 
 def test_a_rows_large_constant_does_not_round_its_bound():
-    assert awkward.verdict(8885) == "global optimum"
+    # With x1 fixed at -1, the row says 2^-30 relu(x0) >= 2^-32, in sums that are exact.
+    model = with_network(arrays(([[1, 0]], [0]), ([[1]], [0])), lower=[0, -1], upper=[1, -1])
+    x, y = model.nn.inputs, model.nn.outputs[0]
+    model.row = pyo.Constraint(expr=-1068 * x[1] + 2.0**-30 * y >= 1068 + 2.0**-32)
+    model.cost = pyo.Objective(expr=x[0])
+    assert solve(model).extra_info.certified
+    assert x[0].value == pytest.approx(0.25, abs=1e-9)
 
 
 def test_generated_models_reach_their_exact_optimum():
@@ -80,7 +97,10 @@ def test_generated_models_reach_their_exact_optimum():
     assert sum(verdict in exactness.RIGHT for verdict in verdicts) >= 0.95 * len(verdicts)
 
 
-@pytest.mark.parametrize("first", range(0, 150, 50))
-def test_awkward_models_draw_no_false_claim(first):
-    verdicts = {seed: awkward.verdict(seed) for seed in range(first, first + 50)}
-    assert {seed: v for seed, v in verdicts.items() if v not in awkward.HONEST} == {}
+def test_awkward_models_and_their_twins_are_solved_with_no_false_claim():
+    verdicts = {seed: twins.verdicts(seed) for seed in range(60)}
+    assert {s: v for s, v in verdicts.items() if not set(v[:2]) <= set(awkward.HONEST)} == {}
+    searched = [found for seed, found in verdicts.items() if awkward.mode_of(seed) != "paper"]
+    settled = [tame in ("global optimum", "proven infeasible") for tame, _, _ in searched]
+    assert np.mean(settled) >= 0.9
+    assert np.mean([reached for _, _, reached in searched]) >= 0.95

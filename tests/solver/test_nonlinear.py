@@ -206,7 +206,7 @@ def test_workers_give_the_same_answer_with_an_external_function(where):
     alone = solve(build(), starts=260)
     with ThreadPoolExecutor(2) as pool:
         shared = solve(build(), starts=260, **{where: 2 if where == "threads" else pool})
-    assert shared.incumbent_objective == alone.incumbent_objective
+    assert alone.extra_info.certified and shared.incumbent_objective == alone.incumbent_objective
     assert not shared.extra_info.failures
 
 

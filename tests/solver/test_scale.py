@@ -18,7 +18,8 @@ from tests.support.promise import keeps_the_promise
 OURS = ComplementarityReluFormulation
 LAYERS = dense([3, 6, 6, 2], 0)
 TARGET = float(forward(LAYERS, np.array([0.3, -0.2, 0.5]))[1])
-BOTH_WAYS = pytest.mark.parametrize("options", [{}, {"rel_gap": 1e-6}], ids=["search", "proof"])
+WAYS = {"search": {"starts": 32}, "proof": {"rel_gap": 1e-6}}
+BOTH_WAYS = pytest.mark.parametrize("options", WAYS.values(), ids=WAYS)
 
 
 def base(formulation=OURS, layers=LAYERS, bound=1.0):
@@ -40,7 +41,7 @@ def assert_solved(model, options, optimum, tolerance=1e-6):
     assert results.incumbent_objective == pytest.approx(optimum, rel=tolerance, abs=tolerance)
     assert results.incumbent_objective == pytest.approx(pyo.value(model.cost), rel=1e-9, abs=1e-7)
     assert keeps_the_promise(model)
-    if options:
+    if "rel_gap" in options:
         gap = abs(results.incumbent_objective - results.objective_bound)
         assert gap <= max(1e-6, options["rel_gap"] * abs(results.incumbent_objective))
     return results
@@ -224,7 +225,7 @@ def test_a_wide_side_bound_that_binds_is_reached_and_the_rest_is_solved(options)
     model.cost.expr -= far
     results = solve(model, **options)
     assert (results.solution_status, far.value) == (SolutionStatus.optimal, 1e9)
-    if not options:
+    if "rel_gap" not in options:
         optimum = exact_optimum(base(ReluBigMFormulation))
         assert model.nn.outputs[0].value == pytest.approx(optimum, abs=1e-6)
 
@@ -267,6 +268,26 @@ def test_duals_and_reduced_costs_are_those_of_the_rows_as_written(big):
         assert ours.get_duals()[model.component(name)] == pytest.approx(dual, abs=1e-9)
     assert ours.get_reduced_costs()[model.w] == pytest.approx(0, abs=1e-9)
     assert ours.get_reduced_costs()[model.on] == pytest.approx(20 - 3 * big)
+
+
+def test_an_absolute_values_rows_keep_their_multipliers():
+    model = base()
+    absolute_value(model, residual(model, "total"), 1e8)
+    loader = solve(model, starts=8).solution_loader
+    # The slack is free, so its two rows alone must balance its cost.
+    assert sum(abs(loader.get_duals()[row]) for row in model.rows.values()) == pytest.approx(1e8)
+    assert loader.get_reduced_costs()[model.side[1]] == pytest.approx(0, abs=1e-3)
+
+
+def test_a_start_that_hides_behind_a_big_m_is_not_returned():
+    model = base()
+    on, amount = variable(model, domain=pyo.Binary), variable(model, 0)
+    model.rows.add(amount <= 1 + 1e8 * (1 - on))
+    model.rows.add(amount <= 1.05)
+    model.cost.expr = -amount - on
+    model.nn.inputs.set_values(dict.fromkeys(range(3), 0))
+    on.value, amount.value = 1, 1.05
+    assert solve(model, starts=4).incumbent_objective == pytest.approx(-2, abs=1e-7)
 
 
 def test_a_long_search_is_not_spent_in_the_wrong_units():

@@ -113,4 +113,5 @@ def test_two_threads_solve_different_models_undisturbed():
         return solve(small(dense([4, 30, 30, 1], seed), 0.5)).incumbent_objective
 
     with ThreadPoolExecutor(2) as pool:
-        assert list(pool.map(answer, range(6))) == list(map(answer, range(6)))
+        together = list(pool.map(answer, range(6)))
+    assert None not in together and together == list(map(answer, range(6)))
