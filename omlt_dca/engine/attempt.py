@@ -52,6 +52,8 @@ class Attempt:
         paper = options.method == "paper"
         problem = prepare(presolved, start, hint, every_neuron=paper)
         self.problem = replace(problem, subsolver=options.subsolver)
+        if model.n_residuals and not hint.proof_due and _has_open_inputs(problem):
+            self.options = replace(options, rel_gap=None)  # a cut-off will bound the inputs first
         self.start = self.problem.units.scaled(start)
         self.verifier = Verifier(model, presolved, self.problem, shares)
         self.pool = IncumbentPool(self.verifier)
@@ -88,7 +90,7 @@ class Attempt:
         if self.stop.reason is not Reason.INFEASIBLE or self.pool.best:
             return False
         if self.hint.reach is None:
-            return True
+            return bool(np.isinf(self.hint.cutoff))
         # Units that were narrowed around one point may hide a variable from the solvers.
         entries = self.problem.model.rows.matrix[:, np.flatnonzero(np.isfinite(self.hint.reach))]
         return np.isinf(self.hint.cutoff) and bool((abs(entries.data) * SCALING.horizon > 1).all())
@@ -168,6 +170,13 @@ class Attempt:
         if rejected and rejected.candidate.cost < self.pool.cost - tolerances.RESIDUAL:
             return rejected
         return best
+
+
+def _has_open_inputs(problem: Problem) -> bool:
+    """Whether a network has an input whose bounds are far or missing."""
+    widths = problem.box[1] - problem.box[0]
+    placements = problem.model.placements
+    return problem.narrowed or any(np.isinf(widths[p.inputs]).any() for p in placements)
 
 
 def _run_stages(

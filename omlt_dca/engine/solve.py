@@ -152,7 +152,12 @@ def _next_hint(attempts: list[Attempt], best: Attempt, options: Options) -> Scal
         return hint
     if (widen_inputs and problem.has_cost) or (not found and (widen_inputs or problem.relaxed)):
         return wider
-    return replace(best.hint) if last is best and best.options != options else None
+    if best.options.rel_gap == options.rel_gap or any(
+        attempt.hint.proof_due for attempt in attempts
+    ):
+        return None
+    cutoff = best.objective + SCALING.cutoff * problem.units.cost
+    return replace(best.hint, cutoff=cutoff, proof_due=True)
 
 
 def _result(attempts: list[Attempt], best: Attempt, context: Context) -> Result:

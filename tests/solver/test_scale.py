@@ -181,6 +181,16 @@ def test_wide_input_bounds_mean_none(bound, options):
     assert_solved(base(OURS, convex(), bound), options, optimum)
 
 
+@pytest.mark.parametrize("bound", [1e5, 1e18, 1e30])
+def test_squares_bound_wide_inputs_for_a_proof(bound):
+    layers, axis = dense([2, 6, 6, 1], 1), np.linspace(-5, 5, 501)
+    grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    least = (forward(layers, grid)[:, 0] + np.square(grid).sum(axis=1)).min()
+    model = base(OURS, layers, bound)
+    model.cost.expr += sum(x**2 for x in model.nn.inputs.values())
+    assert assert_solved(model, WAYS["proof"], least, tolerance=0.02).objective_bound <= least
+
+
 @BOTH_WAYS
 @pytest.mark.parametrize("bound", [1e9, 1e25])
 def test_wide_inputs_that_only_rows_together_bound(bound, options):

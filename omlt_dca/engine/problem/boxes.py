@@ -101,9 +101,15 @@ def _sample_count(model: Model) -> int:
 
 
 def _adopt(
-    low: Array, high: Array, least: Array, most: Array, lower: Array, upper: Array, doubt: Array
+    low: Array,
+    high: Array,
+    least: Array,
+    most: Array,
+    lower: Array,
+    upper: Array,
+    replaceable: Array,
 ) -> Array:
-    """Put [least, most] into [low, high] where the bounds are open, or idle and open to `doubt`."""
+    """Put [least, most] into [low, high] where the bounds are open, or idle and `replaceable`."""
     found = least <= most
     ends = np.where(found, [least, most], 0)
     least, most = ends.clip(lower, upper)
@@ -115,7 +121,7 @@ def _adopt(
     least = np.where(narrow, np.maximum(least - size, lower), least)
     most = np.where(narrow, np.minimum(most + size, upper), most)
     span = upper - lower
-    useless = np.isinf(span) | (doubt & (span > PRESOLVE.idle * (most - least)))
+    useless = np.isinf(span) | (replaceable & (span > PRESOLVE.idle * (most - least)))
     taken = found & useless & (most > least)
     low[taken], high[taken] = least[taken], most[taken]
     return found

@@ -24,10 +24,30 @@ def presolve(model: Model, cutoff: float = np.inf) -> Model:
     wide = (np.isfinite(bounds) & (bounds > PRESOLVE.idle)).any()
     if not (wide or model.integer.any() or np.isfinite(cutoff)):
         return model
-    lower, upper = columns = _propagate(model, cutoff)
+    lower, upper = columns = _close_squares(model, cutoff) or _propagate(model, cutoff)
     n = model.n_variables
     model = _with_bounds(model, lower[:n], upper[:n], close_open_sides=np.isfinite(cutoff))
     return _tighten_coefficients(model, columns) if model.integer.any() else model
+
+
+def _close_squares(model: Model, cutoff: float) -> Box | None:
+    """Bounds on unbounded variables whose squares in the cost outgrow the networks, if they do.
+
+    A piecewise-linear network grows at most linearly. So if the cut-off shrinks a huge box around
+    such variables to a small one, it would shrink any larger box too.
+    """
+    squared = np.isin(np.arange(model.n_variables), model.residuals.matrix.indices)
+    open_ended = squared & np.isinf(model.upper - model.lower)
+    linear = all(placement.network.piecewise_linear for placement in model.placements)
+    if np.isinf(cutoff) or not (linear and open_ended.any()):
+        return None
+    huge = np.where(open_ended, tolerances.INFINITE_BOUND, np.inf)
+    boxed = replace(
+        model, lower=np.maximum(model.lower, -huge), upper=np.minimum(model.upper, huge)
+    )
+    columns = _propagate(boxed, cutoff)
+    ends = np.array(columns)[:, : model.n_variables][:, open_ended]
+    return columns if abs(ends).max() < tolerances.INFINITE_BOUND**0.5 else None
 
 
 def _propagate(model: Model, cutoff: float) -> Box:
@@ -84,7 +104,9 @@ def _with_bounds(model: Model, lower: Array, upper: Array, close_open_sides: boo
 
     def outward(own: Array, implied: Array) -> Array:
         idle = (
-            usable & (own > implied + PRESOLVE.idle * width) & (np.isfinite(own) | close_open_sides)
+            usable
+            & (own > implied + (1 if close_open_sides else PRESOLVE.idle) * width)
+            & (np.isfinite(own) | close_open_sides)
         )
         return np.where(
             model.integer, implied, np.where(idle, implied + PRESOLVE.margin * width, own)

@@ -32,6 +32,7 @@ class ScaleHint:
     cost_unit: float = np.inf  # at most
     lifted: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # residuals of penalties
     cutoff: float = np.inf  # a better objective is known
+    proof_due: bool = False  # the attempts that only search are over
 
 
 @dataclass(frozen=True)
