@@ -27,9 +27,9 @@ build/docs/.installed: docs/_site/requirements.txt
 	build/docs/bin/python -m pip install --quiet --no-compile --requirement $<
 	touch $@
 
-# Build the sdist and from it the wheel, and use that as a stranger would.
+# Install a built wheel, and then the last commit by its git URL, and use each as a stranger would.
 wheel: $(VENV)/.test
-	$(VENV)/bin/python .ci/install.py wheel
+	$(VENV)/bin/python .ci/install.py wheel git
 
 # Run the tests with each dependency at its lower bound.
 oldest: $(VENV)/.test
@@ -37,7 +37,7 @@ oldest: $(VENV)/.test
 
 # PyTorch, and IDAES with the older OMLT that it pins, each get an environment of their own.
 torch: PACKAGES := ".[torch]" torch==2.13.0
-idaes: PACKAGES := . "idaes-pse[omlt]"
+idaes: PACKAGES := ".[examples]" "idaes-pse[omlt]"
 torch idaes:
 	test -x build/$@/bin/python || $(PYTHON) -m venv build/$@
 	build/$@/bin/python -m pip install --quiet pytest --editable $(PACKAGES)

@@ -43,18 +43,34 @@ plugins:
 # A page that is not listed here is added to "Reference".
 nav:
   - Home: index.md
-  - Reference:
+  - Getting started:
+      - tutorial.md
       - from-big-m.md
-      - solver.md
+      - troubleshooting.md
+  - Gallery:
+      - gallery/grid.md
+      - gallery/flowsheet.md
+      - gallery/pricing.md
+      - gallery/control.md
+      - gallery/adversarial.md
+      - gallery/datacenter.md
+  - Loading a model:
+      - predictors.md
       - networks.md
-      - pyomo.md
+      - tabular.md
+      - idaes.md
+  - Reference:
+      - solver.md
+      - jobs.md
+      - nonlinear.md
       - proof.md
+      - pyomo.md
       - commands.md
       - comparing.md
       - datacenter.md
-  - Measurements:
-      - benchmarks.md
+      - api.md
   - Inside:
       - method.md
+      - benchmarks.md
       - design.md
-  - api.md
+      - contributing.md

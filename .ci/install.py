@@ -10,6 +10,22 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+# The least of tanh(x) - x / 2 on [-2, 0] is where the slope of tanh is 1 / 2.
+TANH_MODEL = """
+import math, onnx.parser, pyomo.environ as pyo
+from omlt import OmltBlock
+from omlt_dca import ComplementarityReluFormulation, load_onnx
+
+source = onnx.parser.parse_model(
+    '<ir_version: 8, opset_import: ["" : 17]> net (float[1] x) => (float[1] y) { y = Tanh(x) }'
+)
+m = pyo.ConcreteModel()
+m.nn = OmltBlock()
+m.nn.build_formulation(ComplementarityReluFormulation(load_onnx(source, lower=-2, upper=0)))
+m.cost = pyo.Objective(expr=m.nn.outputs[0] - m.nn.inputs[0] / 2)
+pyo.assert_optimal_termination(pyo.SolverFactory("dca").solve(m))
+assert abs(m.nn.inputs[0].value + math.atanh(0.5**0.5)) < 1e-6
+"""
 
 
 def run(*command: object, cwd: Path) -> str:
@@ -30,9 +46,10 @@ def requirements(way: str, folder: Path) -> list[object]:
 
 
 def use(programs: Path, folder: Path) -> None:
-    """The README's example, the fixed command, and the message for a missing extra."""
+    """The README's ReLU model, a tanh model with nothing on the PATH, and the command."""
     example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
     assert "local optimum" in run(programs / "python", "-c", example, cwd=folder)
+    subprocess.run([programs / "python", "-c", TANH_MODEL], cwd=folder, env={}, check=True)
     command = [programs / "omlt-dca", "schedule", "--case", "ieee118", "--total", "450"]
     schedule = json.loads(run(*command, "--json", cwd=folder))
     assert abs(sum(schedule["allocation_mw"]) - 450) < 1e-6

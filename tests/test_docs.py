@@ -1,27 +1,20 @@
 """The manual's examples run, and its reference tables match the code."""
 
 import re
-import shlex
-from pathlib import Path
 
 import onnx
 import pytest
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
-from omlt_dca.cli.main import main
 from omlt_dca.solver import statuses
 from omlt_dca.solver.options import OPTIONS
 from tests.models import dense, small, solve
+from tests.support.manual import DOCS, PAGES, ROOT, blocks, name_of, run_page
 from tests.support.problems import mlp
 
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SOLVER = (ROOT / "docs" / "solver.md").read_text()
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+SOLVER = (DOCS / "solver.md").read_text()
+# test_gallery.py and test_api_reference.py run these, and judge their answers too.
+RUN_ELSEWHERE = {DOCS / "tutorial.md", DOCS / "api.md", *(DOCS / "gallery").glob("*.md")}
 
 
 def first_column(heading):
@@ -30,23 +23,28 @@ def first_column(heading):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page", [p for p in PAGES if blocks(p, "python") and p not in RUN_ELSEWHERE], ids=name_of
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     onnx.save(mlp(dense([4, 10, 8, 1])), "net.onnx")
-    namespace = {}
-    for code in blocks(page, "python"):
-        exec(compile(code, page.name, "exec"), namespace)
-    for line in "".join(blocks(page, "console")).splitlines():
-        if line.startswith("$ omlt-dca"):
-            assert main(shlex.split(line)[2:]) == 0, line
+    assert run_page(page)
 
 
-@every_page
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+def test_the_guide_for_contributors_quotes_the_code():
+    guide = DOCS / "contributing.md"
+    for excerpt in blocks(guide, "py"):
+        heading, code = excerpt.split("\n", 1)
+        source = (ROOT / heading.removeprefix("# ")).read_text()
+        assert all(part in source for part in code.split("    ...\n")), excerpt
+    for path in re.findall(r"`([\w/]+/\w+\.py)`", guide.read_text()):
+        assert (ROOT / path).exists() or any((ROOT / "omlt_dca").rglob(path)), path
 
 
 def test_the_table_of_options():

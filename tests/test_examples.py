@@ -41,20 +41,10 @@ def test_ieee118(shared):
     assert "local optimum" in text
 
 
-def test_predictive_control():
-    assert number("ends # from", run("predictive_control.py")) < 0.05
-
-
-def test_adversarial_digit():
-    text = run("adversarial_digit.py")
-    assert "reads 3, then 8" in text
-    assert number("more than #", text) < 0.25
-
-
-def test_reactor():
-    text = run("reactor.py")
-    assert number("# learned", text) == pytest.approx(number("# true", text), abs=0.03)
-    assert number("Profit #", text) > 60
+def test_a_page_runs_as_a_script(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nx = 6\n```\n\n```sh\nno\n```\n\n```python\nprint(7 * x)\n```\n")
+    assert run("run_page.py", page) == "42\n"
 
 
 @pytest.mark.parametrize(("name", "violated"), [("acasxu_2_1", True), ("acasxu_1_1", False)])

@@ -17,6 +17,7 @@ from omlt_dca import check_solution, load_onnx
 from omlt_dca.idaes import DcaSurrogate
 from tests.importers.graphs import mlp, run
 from tests.integrations.examples import run_example
+from tests.support.manual import DOCS, run_page
 
 INPUTS, OUTPUTS = ["temperature", "flow"], ["duty", "purity"]
 BOUNDS = {"temperature": (300, 400), "flow": (1, 3)}
@@ -90,6 +91,12 @@ def test_the_example_in_the_docs():
     theirs = keras_surrogate("relu")
     m = run_example("idaes.md", keras_surrogate=theirs)["m"]
     assert pyo.value(m.fs.cost) <= theirs.evaluate_surrogate(GRID)["duty"].min() + 1e-5
+
+
+def test_the_gallery_flowsheet_earns_what_it_does_in_plain_pyomo(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = run_page(DOCS / "gallery" / "flowsheet.md", "python|py")
+    assert pyo.value(page["fs"].profit) == pytest.approx(pyo.value(page["m"].profit), rel=1e-6)
 
 
 def test_bad_arguments():

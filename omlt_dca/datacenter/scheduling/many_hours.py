@@ -53,10 +53,27 @@ def schedule_day(
     seed: int = 0,
     time_limit: float | None = DAY_TIME_LIMIT,
 ) -> DaySchedule:
-    """As `schedule`, for a day or up to a week. `market_calls` is the budget of each hour.
+    """As `schedule`, for a day or up to a week.
+
+    Args:
+        surrogate: From `train` or `load_surrogate`.
+        day: The hours' totals, limits and conditions.
+        market: As for `schedule`.
+        market_calls: How often it may be called for each hour.
+        seed: Of the solver's starts.
+        time_limit: Seconds, for the search over all hours together.
 
     Returns:
         Each hour's allocation with its charge, beside the baseline's, and any `warnings`.
+
+    Raises:
+        InfeasibleLoadError: If, in some hour, the market could serve nothing that was tried.
+        ValueError: If the day lacks a condition that the surrogate takes.
+
+    Example:
+        >>> plan = schedule_day(surrogate, Day([400, 520], case.lower, case.upper))
+        >>> plan.allocation.sum(axis=1).round()
+        array([400., 520.])
     """
     check_request(surrogate, day.hour(day.baseline, 0), market_calls, seed)
     conditions = day.conditions

@@ -50,6 +50,11 @@ def schedule(
     Raises:
         InfeasibleLoadError: If the market could serve no allocation that was tried.
         ValueError: If the demand lacks a condition that the surrogate takes.
+
+    Example:
+        >>> result = schedule(surrogate, Demand(450, case.lower, case.upper), case.market())
+        >>> result.saving.checked, result.saving.dollars > 0
+        (True, True)
     """
     check_request(surrogate, demand, market_calls, seed)
     hour, limits = demand.conditions, demand.polytope()

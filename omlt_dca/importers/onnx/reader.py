@@ -48,8 +48,9 @@ def load_onnx(
 
     Args:
         source: A path, to a plain or a gzipped file, or an ``onnx.ModelProto``.
-        lower, upper: Bounds on the model's inputs: scalars, arrays in the input's shape, or one
+        lower: Bounds on the model's inputs: scalars, arrays in the input's shape, or one
             flat C-order array over all inputs, or dicts by name. A dynamic batch axis becomes 1.
+        upper: Their other side, in the same forms.
         input_bounds: The same bounds in OMLT's form, ``{index: (lower, upper)}``, or the path of
             the ``.bounds.json`` that OMLT saves beside a model.
         scaling_object: OMLT's scaling between the block's variables and the model's tensors.
@@ -63,6 +64,9 @@ def load_onnx(
     Raises:
         ValueError: The model or the bounds cannot be used. The message says where and why.
         OSError: The file or its external data is missing.
+
+    Example:
+        >>> network = load_onnx("net.onnx", lower=0, upper=[1, 1, 2, 2])
     """
     with refusing(f"Cannot load {label(source)}"):
         network = convert(

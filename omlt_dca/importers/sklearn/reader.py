@@ -34,7 +34,8 @@ def load_sklearn(
 
     Args:
         estimator: A fitted estimator or ``Pipeline``, which is not changed.
-        lower, upper: Bounds on the columns: scalars, arrays, or dicts or Series by column name.
+        lower: Bounds on the columns: scalars, arrays, or dicts or Series by column name.
+        upper: Their other side, in the same forms.
         input_bounds: The same bounds as ``{index or name: (lower, upper)}``.
         scaling_object: OMLT's scaling between the block's variables and the columns.
         outputs: Names of the exported tensors to expose, in place of the prediction.
@@ -48,7 +49,7 @@ def load_sklearn(
         ValueError: It is not fitted, or a part of it or the bounds cannot be used.
 
     Example:
-        ``load_sklearn(pipeline, lower={"price": 0}, upper={"price": 2})``
+        >>> net = load_sklearn(pipeline, lower={"price": 0}, upper={"price": 2})  # doctest: +SKIP
     """
     require("skl2onnx", "sklearn")
     from omlt_dca.importers.sklearn.export import category_codes, exported
