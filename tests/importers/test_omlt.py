@@ -22,6 +22,7 @@ from omlt.neuralnet.layer import (
     PoolingLayer2D,
 )
 
+from omlt_dca import ComplementarityReluFormulation
 from omlt_dca.importers.omlt.definition import as_loaded
 from omlt_dca.importers.onnx.reader import load_onnx
 from omlt_dca.importers.solution_check import check_solution
@@ -180,3 +181,13 @@ def test_a_definition_built_by_hand_matches_its_own_layers(depth):
 def test_bad_definitions(definition, message):
     with pytest.raises(ValueError, match=message):
         as_loaded(definition)
+
+
+@pytest.mark.parametrize(
+    ("package", "loader"),
+    [("torch.nn", "load_torch"), ("sklearn.base", "load_sklearn"), ("keras.src", "load_keras")],
+)
+def test_a_raw_model_is_sent_to_its_loader(package, loader):
+    users_class = type("Mine", (type("Base", (), {"__module__": package}),), {})
+    with pytest.raises(TypeError, match=rf"got a Mine\. Pass the result of omlt_dca\.{loader}\("):
+        ComplementarityReluFormulation(users_class())

@@ -2,10 +2,12 @@
 
 import numpy as np
 import onnx
+import pyomo.environ as pyo
 import pytest
+from omlt import OmltBlock
 from onnx import helper
 
-from omlt_dca import load_onnx
+from omlt_dca import ComplementarityReluFormulation, check_solution, load_onnx
 from tests.importers.graphs import Graph, assert_matches, run
 
 GATES = {"RNN": 1, "GRU": 3, "LSTM": 4}
@@ -99,6 +101,26 @@ def test_the_bounds_give_a_dynamic_sequence_its_length():
     for dim, length in zip(model.graph.input[0].type.tensor_type.shape.dim, (5, 1), strict=False):
         dim.dim_value = length
     assert_matches(model, loaded)
+
+
+def test_the_outputs_of_a_long_sequence_are_gathered_in_groups():
+    g = Graph()
+    x = g.input([400, 1, FEATURES])
+    network = check(g, recurrent(g, "RNN", x, units=8, activations=["Sigmoid"])[0])
+    assert len(network.layers[-1].terms) == 7
+
+
+@pytest.mark.parametrize("kind", GATES)
+def test_a_solution_beats_a_grid_and_passes_the_check(kind):
+    g = Graph()
+    model = g.model(g.ReduceSum(recurrent(g, kind, g.input([2, 1, 1]), features=1)[1]))
+    m = pyo.ConcreteModel()
+    m.nn = OmltBlock()
+    m.nn.build_formulation(ComplementarityReluFormulation(load_onnx(model, lower=-2, upper=2)))
+    m.cost = pyo.Objective(expr=m.nn.outputs[0])
+    pyo.SolverFactory("dca").solve(m)
+    grid = np.mgrid[-2:2:21j, -2:2:21j].reshape(2, -1)
+    assert check_solution(m.nn).outputs[0] <= run(model, grid).min() + 1e-6
 
 
 def test_a_relu_rnn_is_piecewise_linear():

@@ -17,6 +17,11 @@ from omlt_dca.network.graph import Layer, Matrix, Network
 
 # Any larger comes from a mask's stand-in for infinity, and no softmax has absorbed it.
 LARGEST_BIAS = 1e200
+# A joined tensor has a row for each element in each source's matrix, so the outputs of a long
+# sequence would grow with the square of its steps. Beyond this many rows, they go through a linear
+# layer for each group of steps.
+MAX_ROWS_IN_TERMS = 1_000_000
+GROUP_SIZE = 64
 
 
 class Builder:
@@ -81,12 +86,20 @@ class Builder:
                 part.materialize()  # a convolution cannot be stacked
         self.check_room(sum(part.n_weights for part in parts))
         bias = np.concatenate([part.bias for part in parts])
+        n_sources = len({source for part in parts for source in part.terms})
+        if min(n_sources, len(parts)) > GROUP_SIZE and n_sources * len(bias) > MAX_ROWS_IN_TERMS:
+            parts = [
+                self._gathered(parts[k : k + GROUP_SIZE]) for k in range(0, len(parts), GROUP_SIZE)
+            ]
         blocks: dict[int, dict[int, Matrix]] = defaultdict(dict)
         for part, start in zip(parts, np.cumsum([0, *(p.size for p in parts)]), strict=False):
             for source, matrix in part.terms.items() if part.size else ():
                 blocks[source][start] = matrix
         terms = {source: matrices.at_rows(each, len(bias)) for source, each in blocks.items()}
         return Tensor(self, bias.shape, terms, bias)
+
+    def _gathered(self, parts: Sequence[Tensor]) -> Tensor:
+        return self.add(self.join(parts), "linear")
 
     def _reading(self, source: int, shape: Shape, width: int, start: int = 0) -> Tensor:
         size = math.prod(shape)
