@@ -80,16 +80,16 @@ def _decide(arguments: argparse.Namespace, path: str) -> Report:
             raise ValueError(f"--{name} does not apply to a property. Leave it out.")
     seconds = arguments.time_limit or _PROPERTY_SECONDS
     options = {"threads": arguments.threads, "seed": arguments.seed}
-    verdict = verify(arguments.file, path, arguments.outputs, seconds, **options)
-    data: dict[str, Any] = {"status": verdict.answer, "message": verdict.message}
-    for side, values in ("inputs", verdict.inputs), ("outputs", verdict.outputs):
+    decision = verify(arguments.file, path, arguments.outputs, seconds, **options)
+    data: dict[str, Any] = {"status": decision.answer, "message": decision.message}
+    for side, values in ("inputs", decision.inputs), ("outputs", decision.outputs):
         data[side] = None if values is None else values.tolist()
-    detail = verdict.message
-    if verdict.answer == "sat":
-        detail = verdict.assignment()
-    outputs = (_table(arguments.save, data),) if verdict.answer == "sat" else ()
-    code = exit_code(verdict.answer != "unknown", verdict.interrupted)
-    return Report(data, f"{verdict.answer}\n{detail}", code, outputs)
+    detail = decision.message
+    if decision.answer == "sat":
+        detail = decision.assignment()
+    outputs = (_table(arguments.save, data),) if decision.answer == "sat" else ()
+    code = exit_code(decision.answer != "unknown", decision.interrupted)
+    return Report(data, f"{decision.answer}\n{detail}", code, outputs)
 
 
 def _named(data: dict[str, Any]) -> list[tuple[str, float]]:

@@ -18,14 +18,14 @@ def product_bounds(matrix: Matrix, lower: Array, upper: Array) -> tuple[Array, A
         positive, negative = matrix.maximum(0), matrix.minimum(0)
     else:
         positive, negative = np.maximum(matrix, 0), np.minimum(matrix, 0)
-    no_floor, no_ceiling = np.isinf(lower), np.isinf(upper)
-    floor, ceiling = np.where(no_floor, 0, lower), np.where(no_ceiling, 0, upper)
-    low, high = positive @ floor + negative @ ceiling, positive @ ceiling + negative @ floor
-    low -= ROUNDING * (positive @ abs(floor) - negative @ abs(ceiling))
-    high += ROUNDING * (positive @ abs(ceiling) - negative @ abs(floor))
-    if no_floor.any() or no_ceiling.any():
-        low[positive @ no_floor - negative @ no_ceiling > 0] = -np.inf
-        high[positive @ no_ceiling - negative @ no_floor > 0] = np.inf
+    open_below, open_above = np.isinf(lower), np.isinf(upper)
+    least, most = np.where(open_below, 0, lower), np.where(open_above, 0, upper)
+    low, high = positive @ least + negative @ most, positive @ most + negative @ least
+    low -= ROUNDING * (positive @ abs(least) - negative @ abs(most))
+    high += ROUNDING * (positive @ abs(most) - negative @ abs(least))
+    if open_below.any() or open_above.any():
+        low[positive @ open_below - negative @ open_above > 0] = -np.inf
+        high[positive @ open_above - negative @ open_below > 0] = np.inf
     return low, high
 
 
