@@ -1,6 +1,8 @@
 """Each route for hosts is taken unasked, and reaches what an independent method proves."""
 
 import itertools
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -79,7 +81,7 @@ def test_a_large_host_that_contradicts_itself_is_called_infeasible():
 
 
 def test_a_milp_with_too_many_neurons_for_big_m_reaches_the_optimum():
-    kind = partial(kinds.commitment, hours=9, units=5, width=12)
+    kind = commitment
     results = solve(ours(6, kind), "HiGHS on the host's integers")
     assert results.incumbent_objective == pytest.approx(proven(6, kind), rel=1e-4)
     assert results.extra_info.certified
@@ -179,3 +181,50 @@ def with_trees(draft: Draft):
 def test_a_tree_block_beside_a_network_reaches_the_optimum():
     found = solve(ours(0, with_trees), "Route").incumbent_objective
     assert found == pytest.approx(proven(0, with_trees), abs=1e-6)
+
+
+def commitment(draft: Draft):
+    kinds.commitment(draft, hours=9, units=5, width=12)
+
+
+@pytest.mark.parametrize("kind", [ring, kinds.commitment, commitment])
+def test_a_host_without_a_minimum_is_called_unbounded(kind):
+    model = ours(6, kind)
+    model.spare = pyo.Var(bounds=(0, None))
+    model.goal.expr -= model.spare
+    assert solve(model, "Route").termination_condition.name == "unbounded"
+
+
+@pytest.mark.parametrize("kind", [ring, kinds.commitment, kinds.knapsack])
+def test_a_host_that_reads_no_network_is_solved(kind):
+    models = [
+        generate(6, way, kind) for way in (ComplementarityReluFormulation, ReluBigMFormulation)
+    ]
+    for model in models:
+        outputs = {id(block.outputs[0]) for block, _ in model.networks}
+        for row in model.rows.values():
+            if id(row.body) in outputs:
+                row.deactivate()
+        model.goal.expr = sum(v for block, _ in model.networks for v in block.inputs.values())
+    found = solve(models[0], "Route").incumbent_objective
+    assert found == pytest.approx(exact_optimum(models[1]), abs=1e-6)
+
+
+def test_integer_inputs_that_are_all_fixed_by_rows_are_evaluated():
+    model = ours(0, letters)
+    for k, flag in enumerate(v for v in model.component_data_objects(pyo.Var) if v.is_binary()):
+        model.rows.add(flag == int(k % 5 == 0))
+    expected = 2 * forward(model.networks[0][1], np.arange(30) % 5 == 0)[0]
+    assert solve(model, "Route").incumbent_objective == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("kind", [ring, letters, students, kinds.apart])
+def test_a_round_gives_the_same_point_on_any_worker(kind):
+    class Copying(ThreadPoolExecutor):
+        def submit(self, function, *arguments):
+            return super().submit(*pickle.loads(pickle.dumps((function, *arguments))))
+
+    alone = solve(ours(1, kind), "Route", starts=5 if kind is ring else 2).incumbent_objective
+    with Copying(2) as executor:
+        shared = solve(ours(1, kind), "Route", starts=5 if kind is ring else 2, executor=executor)
+    assert shared.incumbent_objective == alone

@@ -23,6 +23,7 @@ from omlt_dca.engine.local.regions import walk
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import Candidate
+from omlt_dca.engine.runtime.limits import Reason, Stop
 from omlt_dca.network.bounds import interval_bounds
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
@@ -57,6 +58,8 @@ class BigM:
         found = solve_mixed(
             self.program, self.integer, in_time, None, gap, nodes, cutoff, emphasis=Emphasis.NODES
         )
+        if found.status is Status.UNBOUNDED:
+            raise Stop(Reason.UNBOUNDED)
         if found.x is not None and self.program.value(found.x) < cutoff:
             z = found.x[: model.n_variables]
             better = walk(self.problem, np.where(model.integer, np.rint(z), z), context)

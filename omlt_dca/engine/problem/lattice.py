@@ -62,6 +62,17 @@ class Lattice:
         signals = stack_rows([objective @ folded, rows])
         self.network = self._joined(signals, np.r_[offset, np.zeros(rows.shape[0])])
 
+    @property
+    def disjoint(self) -> bool:
+        """Whether no variable is in two of the equalities, so that a swap can keep them all."""
+        return bool(np.bincount(self.equalities.indices).max(initial=0) <= 1)
+
+    @property
+    def feeds_networks(self) -> Array:
+        """A mask over u: the variables that move some network's input."""
+        moved = abs(self.definitions.map.matrix[np.flatnonzero(self.host.inputs)])
+        return np.asarray(moved.sum(axis=0)[: len(self.free)] > 0)
+
     def point(self, u: Array) -> Array:
         """All the variables z."""
         z = self.definitions.complete(u)[: self.host.n]

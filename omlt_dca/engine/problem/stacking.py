@@ -26,7 +26,7 @@ def stack_placements(model: Model) -> Model:
     if len(model.placements) < LEAST_COPIES:
         return model
     groups: dict[object, list[int]] = defaultdict(list)
-    shapes, fed = dict[int, object](), _fed_by_networks(model)
+    shapes, fed = dict[int, object](), fed_by_networks(model)
     for number, placement in enumerate(model.placements):
         if id(network := placement.network) not in shapes:
             shapes[id(network)] = _architecture(network)
@@ -71,7 +71,7 @@ def _architecture(network: Network) -> object:
     )
 
 
-def _fed_by_networks(model: Model) -> Array:
+def fed_by_networks(model: Model) -> Array:
     """A mask of the variables that a chain of equalities ties to some network's result."""
     n, equalities = model.n_variables, model.rows.matrix[model.row_lower == model.row_upper]
     entries, size = equalities.tocoo(), n + 1 + equalities.shape[0]

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from omlt_dca.engine.local.big_m import neuron_ranges
 from omlt_dca.engine.local.integers import big_m_suits, big_m_will_finish
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.blocks import Blocks
 from omlt_dca.engine.problem.host import Host
 from omlt_dca.engine.problem.lattice import Lattice
 from omlt_dca.engine.problem.problem import Problem
+from omlt_dca.engine.problem.stacking import fed_by_networks
 from omlt_dca.engine.search.first_order_route import FirstOrderRoute
 from omlt_dca.engine.search.gradient_route import GradientRoute
 from omlt_dca.engine.search.hosts.big_m_route import BigMRoute
@@ -36,10 +38,8 @@ def choose_route(problem: Problem, options: Options) -> Route:
             blocks := Blocks(host)
         ):
             return DecompositionRoute(blocks, options)
-        if integers and suits_climbing(lattice := Lattice(host)):
-            return ClimbingRoute(lattice, options)
-        if integers >= MILP.least_integers or (integers and large_host):
-            return (BigMRoute if big_m_suits(problem) else MilpRoute)(host, options)
+        if integers and (route := _integer_route(host, options, large_host)):
+            return route
         if large_host:
             return SparseRoute(host, options)
     if has_large_nonlinear_host(problem):
@@ -48,6 +48,21 @@ def choose_route(problem: Problem, options: Options) -> Route:
     if integers and big_m_will_finish(problem):  # the search only has to supply a cut-off
         route.plan = replace(route.plan, most_rounds=1)
     return route
+
+
+def _integer_route(host: Host, options: Options, large_host: bool) -> Route | None:
+    """None for a few integers, or ones with few rows: rounding and moves serve those as well."""
+    problem, lattice = host.problem, Lattice(host)
+    many = problem.model.integer.sum() >= MILP.least_integers or large_host
+    hard = len(lattice.row_lower) - lattice.equalities.shape[0] >= MILP.least_rows
+    hard |= not lattice.disjoint
+    if suits_climbing(lattice) and (lattice.feeds_networks.all() or not (many and hard)):
+        return ClimbingRoute(lattice, options)
+    if many and big_m_suits(problem) and np.isfinite(neuron_ranges(problem)).all():
+        return BigMRoute(host, options)
+    # A chain of networks is better simulated than replaced by planes.
+    chained = (fed_by_networks(problem.model) & host.inputs).any()
+    return MilpRoute(host, options) if large_host or (many and hard and not chained) else None
 
 
 def _has_large_linear_host(problem: Problem) -> bool:

@@ -21,9 +21,8 @@ from omlt_dca.network.graph import Array
 
 def suits_climbing(lattice: Lattice) -> bool:
     """Whether integers decide everything, and moves can keep the equalities among them."""
-    memberships = np.bincount(lattice.equalities.indices)
     bounded = np.isfinite(lattice.upper - lattice.lower).all()
-    return bool(lattice.integer.all() and bounded and memberships.max(initial=0) <= 1)
+    return bool(lattice.integer.all() and bounded and lattice.disjoint)
 
 
 class ClimbingRoute(HostRoute):

@@ -15,6 +15,7 @@ from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.host import Host
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import Candidate
+from omlt_dca.engine.search.gradient_route import GradientRoute
 from omlt_dca.engine.search.hosts.route import HostRoute
 from omlt_dca.engine.search.hosts.settings import MILP
 from omlt_dca.engine.search.route import Round, RoundPlan, SearchHistory
@@ -37,7 +38,10 @@ class MilpRoute(HostRoute):
         return SearchHistory([best.found] if best and best.found else [])
 
     def close(self, best: Candidate | None, context: Context) -> None:
-        """Its rounds have searched their neighbourhoods already."""
+        """Its rounds have searched their neighbourhoods. If planes misled them, do without."""
+        if best is None:
+            route = GradientRoute(self.problem, self.options)
+            route.run(Round(0, route.plan.starts, SearchHistory()), context)
 
     def _from_samples(self, outer: OuterApproximation, rng: np.random.Generator) -> Descent | None:
         """Complete sampled inputs. In a small box around them, few integers are left to choose."""

@@ -25,6 +25,8 @@ class MilpSettings:
 
     # With fewer integers than this, rounding the gradient search's points does as well.
     least_integers: int = 40
+    # Likewise with fewer rows than this, apart from definitions and one-hot groups.
+    least_rows: int = 16
     # With more than this, the whole MILP is too dear to solve if a dive has found a point.
     most_integers: int = 2000
     # Each round smooths its first planes over the next of these widths.

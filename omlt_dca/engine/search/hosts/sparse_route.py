@@ -71,6 +71,8 @@ class SparseRoute(HostRoute):
             centre = np.mean(self.problem.working, axis=0) if z is None else z
             lps.use(Planes.enclosing(host, centre, everything))
             first = lps.solve(lps.trust_region(lps.bounds(), centre, 1.0))
+            if first.status is Status.UNBOUNDED:  # a region's program tells whether that is true
+                return self.finish(centre, lps.context, set())
         if first.status is not Status.OPTIMAL:
             return None
         found = lps.descend(first.x).found
