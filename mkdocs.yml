@@ -68,6 +68,7 @@ nav:
       - commands.md
       - comparing.md
       - datacenter.md
+      - own-history.md
       - api.md
   - Inside:
       - method.md

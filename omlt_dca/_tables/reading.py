@@ -98,7 +98,8 @@ def _chosen_sheet(
 
 def _bounded(source: str, rows: Iterable[Record], max_rows: int, remedy: str) -> list[Record]:
     """Stop at the first row over a limit, so that a huge file is refused at once."""
-    records, size = [], 0
+    records: list[Record] = []
+    size = 0
     for line, cells in rows:
         size += len(cells)
         limits = [
@@ -120,5 +121,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    """A spreadsheet's "#N/A" is a missing value, not a comment."""
+    """A spreadsheet's "#N/A" is a missing value, not a comment. A row of dashes is a rule."""
+    if len(cells) > 1 and cells[0][:1] in "-" and not "".join(cells).strip("-"):
+        return True
     return re.match(r"#(\s|$)", cells[0]) is not None

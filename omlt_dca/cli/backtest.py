@@ -89,8 +89,8 @@ def _table(result: "Backtest") -> list[str]:
         ["day", "real $", "predicted $", "error", "plan $, est.", "saving, est."]
     ]
     days = [(d.day, d.real_charge, d.predicted_charge, d.saving.dollars) for d in result.days]
-    _, *columns = zip(*days, strict=True)
-    for name, real, predicted, saved in [*days, ("all", *map(sum, columns))]:
+    sums = (sum(d[1] for d in days), sum(d[2] for d in days), result.saving.dollars)
+    for name, real, predicted, saved in [*days, ("all", *sums)]:
         size = abs(real) or 1
         error, share = f"{(predicted - real) / size:+.1%}", f"{saved / size:.1%}"
         rows.append([name, real, predicted, error, real - saved, share])

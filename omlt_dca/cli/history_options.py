@@ -31,7 +31,7 @@ def describe(history: "History", *, timed: bool) -> tuple[dict[str, Any], list[s
     """Which columns were used and which were left out, as data and as lines."""
     context = list(history.conditions().columns)
     calendar = ["hour", "weekday"] * (timed and history.times is not None)
-    data = {"sites": history.sites, "context": context, "calendar": calendar}
+    data: dict[str, Any] = {"sites": history.sites, "context": context, "calendar": calendar}
     data |= {"left_out": history.left_out, "skipped_rows": history.skipped_rows}
     money = "the charge" if history.prices is None else "a price for each"
     lines = [

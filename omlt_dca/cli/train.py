@@ -42,6 +42,9 @@ def run(arguments: argparse.Namespace) -> Report:
     }
     surrogate = train(history, **options)
     record = surrogate.record
+    record["columns"] = (
+        arguments.context
+    )  # a long table's column may give a condition for each site
     data, lines = describe(history, timed=record["fit"] == "prices")
     return Report(
         {"output": arguments.output, **data, **record},

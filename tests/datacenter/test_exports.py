@@ -7,6 +7,7 @@ import openpyxl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from omlt_dca._tables import read_table
 from omlt_dca.datacenter import read_history
 from omlt_dca.datacenter.records.day_file import read_day
 
@@ -52,6 +53,7 @@ def test_a_column_that_is_no_site_is_left_out_and_named(write, extra):
             for name in ("Energy cost ($)", "Cost (CHF)", "Invoice (\u20ac)", "TotalCost")
         ),
         "Hour,North,South,Cost\nh,MW,MW,$\n" + ROWS.format("", ""),
+        f"{HEADER}\n-,-,-,-\n" + ROWS.format("", ""),
         f"{HEADER}\n,[MW],[MW],[USD]\n" + ROWS.format("", ""),
         "Hour,NorthMW,SouthMW,Bill\n" + ROWS.format("", "") + "Source: our meters\n",
         f"{HEADER}\n" + ROWS.format("", "") + "January total,21,41,1850\nAverage,10,20,925\n",
@@ -104,6 +106,7 @@ def test_the_user_names_sites_and_context(write):
         (f"time,mw_a,mw_b,charge\n{T0},1,2,3\n{T1},1,2,3\nsoon,1,2,4\n", "line 4.*not a time"),
         ("mw_a,mw_b,charge\n1,,3\n1,,3\n1,2,3\n", "column 2.*gaps"),
         ("mw_a,mw_b,Energy cost,Total cost\n1,2,3,4\n", "column 4.*means the same"),
+        ("mw_a,mw_b,A DA LMP,B DA LMP\n1,2,3,4\n", "column 3.*no column gives this site's MW"),
         ("site,mw,cost\na,1,2\nb,1,2\na,1,2\n", "which hour"),
     ],
 )
@@ -213,7 +216,5 @@ def test_a_day_with_a_gap_or_a_repeat_is_refused(write, times, message):
 
 
 def test_short_rows_under_a_wide_header_are_not_padded(write):
-    from omlt_dca._tables import read_table
-
     table = read_table(write("total_mw,background" + "," * 1998 + "\n" + "4,1\n" * 50))
     assert sum(map(len, table.rows)) == 100

@@ -186,7 +186,8 @@ def test_the_commands(tmp_path, monkeypatch, capsys, history, trained):
 
     monkeypatch.chdir(tmp_path)
     replace(history, context=history.context | {"rain": 0 * history.charges}).save("h.csv")
-    monkeypatch.setattr("omlt_dca.datacenter.train", lambda history, **options: trained)
+    monkeypatch.setattr("omlt_dca.datacenter.train", lambda *_, **__: load_surrogate("t.onnx"))
+    trained.save("t.onnx")
     out = run("train h.csv --context fuel,wind --output s.onnx").out
     assert "fuel, wind, hour, weekday" in out and "Left out: rain" in out and "baseline" in out
     out = run("backtest h.csv --surrogate s.onnx --plot b.png --save b.csv").out

@@ -27,7 +27,7 @@ _FIELD = re.compile(r"mpc\.(\w+)\s*(=(?!=)\s*|[.({])")
 
 def data_statements(text: str, source: str) -> Iterator[tuple[str, int, str]]:
     """Each assignment to a data field: the field, the line of its value, and that value's text."""
-    seen = set()
+    seen: set[str] = set()
     for line, statement in _statements(_without_comments(text)):
         if statement == "return" or (seen and re.match(r"function\b", statement)):
             return

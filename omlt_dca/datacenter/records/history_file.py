@@ -20,11 +20,11 @@ from omlt_dca.datacenter.records.history import History
 from omlt_dca.datacenter.records.hours import Hours, gather_hours
 from omlt_dca.datacenter.records.layout import Layout, long_layout, wide_layout
 from omlt_dca.datacenter.records.long_table import site_rows
+from omlt_dca.datacenter.records.money import charges_and_prices, hourly_prices
 from omlt_dca.datacenter.records.rows import readings, without_column_sums, without_summaries
 from omlt_dca.datacenter.records.time_columns import RowTimes, read_times
 
 MAX_HISTORY_BYTES = 120_000_000  # a year of a hundred sites, with every digit
-_ROUNDED_CHARGE = 0.01  # the share by which rounded prices may miss a charge in the same row
 
 
 def read_history(
@@ -65,7 +65,7 @@ def read_history(
     named |= {BACKGROUND: background[0].column} if background else {}
     wanted = None if sites is None else _names(sites)
     layout = long_layout(table, found)
-    table = without_summaries(table, layout and layout.site_column)
+    table = without_summaries(table, layout.site_column if layout else None)
     layout = layout or wide_layout(table, found, wanted)
     table = without_column_sums(table, layout.loads[0].column)
     times = read_times(table, found)
@@ -118,15 +118,15 @@ def _history(
     # From here on, every row is a rate: MW, and money an hour.
     loads = loads * [hours.parts if is_energy(table, each.column) else 1 for each in layout.loads]
     place = partial(_place, table, layout, rows)
-    charges, prices = _money(loads, prices, charges * hours.parts, place)
+    charges, known = charges_and_prices(loads, prices, charges * hours.parts, place)
     context = _context({name: hours.mean(values[at][rows]) for name, at in named.items()}, sites)
     dated = times is not None and times.dated
-    read = {*columns, layout.site_column or 0} if layout.site_column is not None else {*columns}
+    read = {*columns, -1 if layout.site_column is None else layout.site_column}
     return History(
         sites,
         hours.mean(loads),
         hours.mean(charges),
-        None if prices is None else _paid(hours, loads, prices),
+        None if known is None else hourly_prices(hours, loads, known),
         context.pop(BACKGROUND, None),
         context or None,
         hours.starts.astype("datetime64[m]") if dated else None,
@@ -161,33 +161,6 @@ def _hours(
 
 def _place(table: Table, layout: Layout, rows: np.ndarray, row: int) -> str:
     return table.place(rows[row, 0], layout.charges[0].column)
-
-
-def _money(
-    loads: np.ndarray, prices: np.ndarray, charges: np.ndarray, place: partial[str]
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The total charge, and the prices if they are given or follow from each site's charge."""
-    if not prices.size:
-        known = charges.shape == loads.shape and loads.all()
-        return charges.sum(axis=1), charges / loads if known else None
-    priced = prices * loads
-    if not charges.size:
-        return priced.sum(axis=1), prices
-    miss = abs(priced.sum(axis=1) - charges.sum(axis=1))
-    for row in np.flatnonzero(miss > _ROUNDED_CHARGE * (abs(priced) + loads).sum(axis=1) + 0.01):
-        raise ValueError(
-            f"{place(row)}: the charge is not the sum of MW times price. "
-            "Keep either the charge or the prices."
-        )
-    return charges.sum(axis=1), prices
-
-
-def _paid(hours: Hours, loads: np.ndarray, prices: np.ndarray) -> np.ndarray:
-    """An hour's price is the mean over its parts, weighted by their loads."""
-    if hours.parts == 1:
-        return hours.mean(prices)
-    drawn = hours.mean(loads)
-    return np.divide(hours.mean(loads * prices), drawn, out=hours.mean(prices), where=drawn > 0)
 
 
 def _context(columns: dict[str, np.ndarray], sites: tuple[str, ...]) -> dict[str, np.ndarray]:

@@ -77,7 +77,7 @@ def wide_layout(table: Table, found: list[Heading], named: Sequence[str] | None)
     charges = [replace(each, site="") for each in totals] or _per_site(table, sites, columns)
     if len(totals) > 1:
         charges = _per_site(table, sites, columns) or ([] if prices else charges)
-    for each in money if prices and named is None else ():
+    for each in money if (prices or not charges) and named is None else ():
         if each.kind == "price" and each.site and each.key not in keys and not each.worldly:
             raise ValueError(
                 f"{table.place(None, each.column)}: no column gives this site's MW. "

@@ -48,8 +48,8 @@ def read_times(table: Table, found: Sequence[Heading]) -> RowTimes | None:
     # The start of an interval on the local clock says most.
     labels.sort(key=lambda at: len(words(table.header[at]) & (_ENDING | {"utc", "gmt"})))
     holds: dict[str, int] = {}
-    for column in labels:
-        holds.setdefault(_content(table, column), column)
+    for label in labels:
+        holds.setdefault(_content(table, label), label)
     column = next((holds[kind] for kind in ("stamp", "clock", "count") if kind in holds), None)
     if column is None:
         return None

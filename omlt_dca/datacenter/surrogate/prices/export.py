@@ -36,7 +36,7 @@ def to_onnx(network: PriceNetwork, features: int) -> onnx.ModelProto:
     values = graph.apply("MatMul", values, part("head", 0, rows - 1, 1))
     values = graph.apply("Add", values, part("head", rows - 1, rows, 1))
     edges = np.cumsum([0, *network.widths])
-    base, slope, offset, height = (part(values, *edges[at : at + 2], 2) for at in range(4))
+    base, slope, offset, height = (part(values, edges[at], edges[at + 1], 2) for at in range(4))
     moved = graph.apply("Sub", "load_mw", "centre")
     steps = graph.apply("Sigmoid", graph.apply("Add", graph.apply("MatMul", moved, "into"), offset))
     steps = graph.apply("MatMul", graph.apply("Mul", steps, softplus(height)), "out")
