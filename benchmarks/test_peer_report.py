@@ -16,14 +16,16 @@ RESULTS = {
 }
 
 
-def test_losses_are_marked_like_wins():
-    text = peer_report.values(RESULTS, 60)
-    assert "| pjm5 | 1 | **behind** | none |" in text
-    assert "| 4 | **ahead** by 9e-01 |" in text
-    assert "| 60 | level |" in text
-    assert "in 2 s, or 1/30 of that time" in text
+def test_losses_are_counted_like_wins():
+    text = peer_report.searches(RESULTS, 4)
+    assert "| none | 2.0000000 | 1.0869709 | 2.0000000 | not run | **ahead** by 9e-01 |" in text
+    assert "in 1 cases, level in 0 and behind in 1" in text
 
 
-def test_times_and_builds():
-    assert "| 2 | slow build | not run | not run | 30 |" in peer_report.quality(RESULTS, 60)
-    assert "| 1.00 / 9 | over 60 / 700 |" in peer_report.builds(RESULTS, 60)
+def test_first_hits_are_compared_with_first_hits():
+    assert "dca takes 2 s and projected gradient 30 s" in peer_report.searches(RESULTS, 60)
+
+
+def test_a_build_that_is_too_slow():
+    text = peer_report.formulations(RESULTS, 60, 60)
+    assert "| slow build | not run | not run | over 60/700; not run; not run |" in text

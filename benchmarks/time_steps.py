@@ -67,7 +67,7 @@ def by_default(steps: int) -> list[object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=60, help="of solving, for each peer")
+    parser.add_argument("--seconds", type=float, default=10, help="of solving, for each peer")
     parser.add_argument("--jobs", type=int, default=1, help="how many peers run at once")
     arguments = parser.parse_args()
     SolverFactory("dca").solve(chain(tanks(), 2, ComplementarityReluFormulation))  # imports

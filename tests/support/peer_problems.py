@@ -86,18 +86,18 @@ def _first_output_leads() -> Callable[[Any], Any]:
     return build
 
 
-# The best known values come from a NumPy prototype that predates this package. Only pjm5's is
+# The best known values are the lowest that any solver has reached, dca included. Only pjm5's is
 # proven; it is also the optimum in the paper of Liu and Dvorkin.
 PROBLEMS = {
     "pjm5": Problem(partial(_paper, "pjm5"), 1.0869708937),
     "ieee118": Problem(partial(_paper, "ieee118"), 0.67023291),
     "ieee118-3.4": Problem(partial(_paper, "ieee118", 3.4), 0.47199876),
-    "ieee118-6.2": Problem(partial(_paper, "ieee118", 6.2), 0.94209184),
+    "ieee118-6.2": Problem(partial(_paper, "ieee118", 6.2), 0.89488207),
     "random-10-2x100": Problem(partial(_random, 10, 2, 100), -0.07957621),
-    "random-100-2x100": Problem(partial(_random, 100, 2, 100), -0.28826208),
-    "random-100-3x500": Problem(partial(_random, 100, 3, 500), -0.16201869),
-    "random-1000-2x100": Problem(partial(_random, 1000, 2, 100), -1.31779665),
-    "random-1000-3x500": Problem(partial(_random, 1000, 3, 500), -0.44151007),
+    "random-100-2x100": Problem(partial(_random, 100, 2, 100), -0.29373703),
+    "random-100-3x500": Problem(partial(_random, 100, 3, 500), -0.16209808),
+    "random-1000-2x100": Problem(partial(_random, 1000, 2, 100), -1.37167337),
+    "random-1000-3x500": Problem(partial(_random, 1000, 3, 500), -0.46880430),
     "acasxu_1_1": Problem(partial(_zoo, "acasxu_1_1")),
     "rl_dubinsrejoin": Problem(partial(_zoo, "rl_dubinsrejoin")),
     "mnistfc_256x2": Problem(partial(_zoo, "mnistfc_256x2")),
