@@ -26,8 +26,8 @@ def smoothed_descent(problem: Problem, z: Array, context: Context, near: bool = 
     """
     model = problem.model
     found = Solution(Status.OPTIMAL, z, np.zeros(len(model.row_lower)), np.zeros(len(z)))
-    bounds = (np.where(model.integer, z, side) for side in (model.lower, model.upper))
-    sides = model.row_lower, model.row_upper, *bounds
+    lower, upper = (np.where(model.integer, z, side) for side in (model.lower, model.upper))
+    sides = model.row_lower, model.row_upper, lower, upper
     for width in CURVED.smoothing[int(near) :]:
         network = _smoothed(problem.network, width)
         program = NonlinearProgram(network, model.n_residuals, *sides, has_dense_jacobians(problem))

@@ -153,7 +153,7 @@ def _one_term(model: Model, number: int, end: int, signal: int) -> tuple[int, fl
     pulled, added = (np.split(part, np.cumsum(network.sizes[:-1])) for part in (weights, sizes))
     for source in range(len(network.layers), 0, -1):  # put in the linear layers' definitions
         if (layer := network.layers[source - 1]).activation == "linear":
-            constant += pulled[source] @ layer.bias
+            constant += float(pulled[source] @ layer.bias)
             for earlier, term in layer.terms:
                 pulled[earlier] += pulled[source] @ term
                 added[earlier] += added[source] @ abs(term)

@@ -87,7 +87,7 @@ class Route:
         the kinks are rounded off instead, unless the user gave DCA a penalty.
         """
         problem = self.problem
-        near = problem.evaluate(z)[1] <= ROUNDS.near_miss
+        near = bool(problem.evaluate(z)[1] <= ROUNDS.near_miss)
         if problem.curved and self.options.rho is None:
             if problem.unstable.any() and problem.subsolver is None:
                 with context.log.phase("regions"):

@@ -150,7 +150,7 @@ class ExpressionGraph:
 
     def _power(self, base: Sum, exponent: Sum) -> Sum:
         if not _is_constant(exponent):
-            logarithm = (
+            logarithm: Sum = (
                 {CONSTANT: math.log(_constant(base))}
                 if _is_constant(base)
                 else self.apply("log", base)
