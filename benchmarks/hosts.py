@@ -76,6 +76,7 @@ def growth() -> None:
 
 def verdict(seed: int) -> str:
     from omlt.neuralnet import ReluBigMFormulation
+    from pyomo.contrib.solver.common.factory import SolverFactory
 
     from omlt_dca import ComplementarityReluFormulation
     from tests.support.generated import exact_optimum
@@ -83,6 +84,12 @@ def verdict(seed: int) -> str:
 
     optimum = exact_optimum(generate(seed, ReluBigMFormulation))
     found = solve(generate(seed, ComplementarityReluFormulation)).incumbent_objective
+    if found is not None and (optimum is None or abs(found - optimum) > EXACT):
+        # At its tightest tolerances HiGHS sometimes cuts the optimum off, so ask at its usual ones.
+        model = generate(seed, ReluBigMFormulation)
+        again = SolverFactory("highs").solve(model, rel_gap=0, abs_gap=0, **ANY_STATUS)
+        optima = [v for v in (optimum, again.incumbent_objective) if v is not None]
+        optimum = min(optima, key=lambda value: model.goal.sense * value, default=None)
     if optimum is None:
         return "Infeasible" if found is None else "False point"
     if found is None:

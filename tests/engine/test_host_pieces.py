@@ -12,7 +12,7 @@ from omlt_dca.engine.backends.interior import InteriorPoint
 from omlt_dca.engine.backends.program import Program, Status
 from omlt_dca.engine.backends.tangents import Epigraph
 from omlt_dca.engine.backends.warm import WarmProgram
-from omlt_dca.engine.local.hosts.completion import Completion
+from omlt_dca.engine.local.hosts.completion import InputSampler
 from omlt_dca.engine.local.moves import Climber
 from omlt_dca.engine.problem.host import Host
 from omlt_dca.engine.problem.lattice import Lattice
@@ -92,7 +92,7 @@ def test_propagation_completes_the_inputs_that_are_far_enough_from_a_point():
     placement = Placement(network(np.random.default_rng(0), 1), np.array([0]))
     host = host_of(model_of([placement], [1] * 4, [False, False, False, True], rows))
     units, samples = host.problem.units, np.array([0.1, 0.3, 0.6, 0.9])
-    completed = Completion(host).complete((samples[None] - units.shift[0]) / units.variables[0])
+    completed = InputSampler(host).complete((samples[None] - units.shift[0]) / units.variables[0])
     points = np.array([units.unscaled(z) for z in completed[:4].T])
     assert points == pytest.approx(np.array([[0.1, 0, 0.4, 0], [0.9, 0.4, 0, 1]]), abs=1e-4)
 

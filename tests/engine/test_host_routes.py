@@ -13,6 +13,7 @@ from omlt.neuralnet import ReluBigMFormulation
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from omlt_dca import ComplementarityReluFormulation
+from omlt_dca.engine.search import routes
 from tests.support import generated_integer as kinds
 from tests.support.generated import Draft, exact_optimum, forward
 from tests.support.generated_integer import binaries, drawn_layers, generate
@@ -80,10 +81,10 @@ def test_a_large_host_that_contradicts_itself_is_called_infeasible():
     assert solve(model, "successive LPs").termination_condition.name == "provenInfeasible"
 
 
-def test_a_milp_with_too_many_neurons_for_big_m_reaches_the_optimum():
-    kind = commitment
-    results = solve(ours(6, kind), "HiGHS on the host's integers")
-    assert results.incumbent_objective == pytest.approx(proven(6, kind), rel=1e-4)
+def test_planes_reach_the_optimum_of_a_milp(monkeypatch):
+    monkeypatch.setattr(routes, "big_m_suits", lambda problem: False)
+    results = solve(ours(6, kinds.commitment), "HiGHS on the host's integers")
+    assert results.incumbent_objective == pytest.approx(proven(6, kinds.commitment), rel=1e-4)
     assert results.extra_info.certified
 
 

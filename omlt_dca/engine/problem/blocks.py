@@ -23,7 +23,7 @@ COUPLING_LENGTH = 8
 
 
 @dataclass(frozen=True)
-class Table:
+class BlockTable:
     """Each block's share at each of a batch of points. A block that misses its rows costs inf."""
 
     costs: Array  # (blocks, points)
@@ -65,7 +65,7 @@ class Blocks:
         """The most free variables that a block has."""
         return int(np.bincount(self.owners).max(initial=0))
 
-    def tabulate(self, u: Array) -> Table:
+    def tabulate(self, u: Array) -> BlockTable:
         """One forward pass serves all the blocks. `u` is (free variables, points)."""
         program, own, n = self.host.program, self._own, self.host.n
         x = self.definitions.complete(u)
@@ -77,7 +77,7 @@ class Blocks:
         weights = program.rows[self.coupling].toarray()
         activities = np.array([scale_columns(self._sums, row) @ x for row in weights])
         activities = np.nan_to_num(activities).reshape(-1, *costs.shape)
-        return Table(np.where((missed > 0) | np.isnan(costs), np.inf, costs), activities)
+        return BlockTable(np.where((missed > 0) | np.isnan(costs), np.inf, costs), activities)
 
     def _by_block(self, rows: Matrix) -> Matrix:
         """The matrix that adds up the values of each block's own rows."""

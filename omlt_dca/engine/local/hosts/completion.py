@@ -22,7 +22,7 @@ from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.graph import Array, Matrix
 
 
-class Completion:
+class InputSampler:
     def __init__(self, host: Host) -> None:
         program, problem = host.program, host.problem
         self.host, self.inputs = host, np.flatnonzero(host.inputs)

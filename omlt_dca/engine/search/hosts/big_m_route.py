@@ -7,7 +7,7 @@ inputs give points at once, and Big-M in a box around them leaves it few integer
 import numpy as np
 
 from omlt_dca.engine.local.big_m import big_m
-from omlt_dca.engine.local.hosts.completion import Completion
+from omlt_dca.engine.local.hosts.completion import InputSampler
 from omlt_dca.engine.local.hosts.outer import OuterApproximation
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.problem.host import Host
@@ -42,6 +42,6 @@ class BigMRoute(HostRoute):
     def _from_samples(self, rng: np.random.Generator, context: Context) -> Candidate | None:
         problem, best = self.problem, None
         if milp := big_m(problem, problem.working[0], np.flatnonzero(problem.unstable), context):
-            for _, box in Completion(self.host).boxes(rng, context):
+            for _, box in InputSampler(self.host).boxes(rng, context):
                 best = milp.within(box).improve(best, MILP.box_nodes, context) or best
         return best

@@ -9,7 +9,7 @@ import numpy as np
 
 from omlt_dca.engine.local.dca import offer
 from omlt_dca.engine.options import Options
-from omlt_dca.engine.problem.blocks import Blocks, Table
+from omlt_dca.engine.problem.blocks import Blocks, BlockTable
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import Candidate
 from omlt_dca.engine.search.hosts.pricing import Mixture, mix
@@ -86,12 +86,12 @@ class DecompositionRoute(HostRoute):
         u = low + (high - low) * rng.permuted(np.tile(levels, (len(low), 1)), axis=1)
         return np.where(self.integer[:, None], np.rint(u), u)
 
-    def _tabulate(self, u: Array, context: Context) -> Table:
+    def _tabulate(self, u: Array, context: Context) -> BlockTable:
         step, tables = max(DECOMPOSITION.batch_values // self.problem.model.n_columns, 4), []
         for first in range(0, u.shape[1], step):
             context.limits.check()
             tables.append(self.blocks.tabulate(u[:, first : first + step]))
-        return Table(
+        return BlockTable(
             np.hstack([t.costs for t in tables]), np.dstack([t.activities for t in tables])
         )
 

@@ -7,7 +7,7 @@ in neighbourhoods: some integers that lie near one another are freed, and the ot
 
 import numpy as np
 
-from omlt_dca.engine.local.hosts.completion import Completion
+from omlt_dca.engine.local.hosts.completion import InputSampler
 from omlt_dca.engine.local.hosts.outer import OuterApproximation
 from omlt_dca.engine.local.hosts.settings import OUTER
 from omlt_dca.engine.local.hosts.successive import Descent
@@ -26,7 +26,7 @@ class MilpRoute(HostRoute):
 
     def __init__(self, host: Host, options: Options) -> None:
         super().__init__(host, options)
-        self.completion = Completion(host) if host.inputs.sum() <= MILP.sampled_inputs else None
+        self.sampler = InputSampler(host) if host.inputs.sum() <= MILP.sampled_inputs else None
         self.plan = RoundPlan(1, MILP.patience, MILP.most_rounds)
 
     def run(self, task: Round, context: Context) -> SearchHistory:
@@ -46,7 +46,7 @@ class MilpRoute(HostRoute):
     def _from_samples(self, outer: OuterApproximation, rng: np.random.Generator) -> Descent | None:
         """Complete sampled inputs. In a small box around them, few integers are left to choose."""
         best, links, n = None, np.ones(self.host.n_links, dtype=bool), self.host.n
-        for z, box in self.completion.boxes(rng, outer.context) if self.completion else ():
+        for z, box in self.sampler.boxes(rng, outer.context) if self.sampler else ():
             lower, upper = outer.lps.bounds()
             lower[:n], upper[:n] = np.maximum(lower[:n], box[0]), np.minimum(upper[:n], box[1])
             planes = outer.smoothed(z, links, MILP.neighbourhood_width)

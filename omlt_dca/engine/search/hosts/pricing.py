@@ -12,7 +12,7 @@ import numpy as np
 
 from omlt_dca.engine.backends.program import Program, Status
 from omlt_dca.engine.backends.simplex import Simplex
-from omlt_dca.engine.problem.blocks import Table
+from omlt_dca.engine.problem.blocks import BlockTable
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.search.hosts.settings import DECOMPOSITION
 from omlt_dca.network.graph import Array
@@ -24,7 +24,7 @@ class Mixture:
     weights: Array  # of the proposals, largest first
     prices: Array
 
-    def rounded(self, table: Table, rng: np.random.Generator) -> Array:
+    def rounded(self, table: BlockTable, rng: np.random.Generator) -> Array:
         """One place for each block, such that the coupling rows stay near the mixture's."""
         chosen, error = self.choices[0].copy(), np.zeros(len(self.prices))
         for block in rng.permutation(np.flatnonzero((self.choices != chosen).any(axis=0))):
@@ -35,7 +35,7 @@ class Mixture:
         return chosen
 
 
-def mix(table: Table, lower: Array, upper: Array, prices: Array, context: Context) -> Mixture:
+def mix(table: BlockTable, lower: Array, upper: Array, prices: Array, context: Context) -> Mixture:
     """The best mixture of the table's points, from a guess of the prices."""
     count, blocks = len(prices), np.arange(len(table.costs))
     # A block with no point that meets its own rows takes any, and is left to the region finish.
