@@ -23,8 +23,13 @@ _BASIS = np.array(
         highspy.HighsBasisStatus.kLower,
     ]
 )
-# Exact steepest-edge weights cost a solve for every row of a given basis, and Devex weights none.
-DEVEX = {"simplex_dual_edge_weight_strategy": 1}
+# For a large LP. Exact steepest-edge weights cost a solve for every row of a given basis, and Devex
+# weights none. Rounding in its factors exceeds the tightest tolerances, at which HiGHS would stall.
+LARGE = {
+    "simplex_dual_edge_weight_strategy": 1,
+    "primal_feasibility_tolerance": tolerances.FEASIBLE / 10,
+    "dual_feasibility_tolerance": tolerances.FEASIBLE,
+}
 
 
 def load(program: Program, integer: Array | None = None, **options: object) -> Any:
@@ -88,7 +93,7 @@ class Simplex:
         # The limit is far beyond any honest solve, and ends a cycle.
         limit = 10_000 + 100 * sum(program.rows.shape)
         large = program.rows.shape[0] >= CONVEX.many_rows and sparse.issparse(program.rows)
-        options = DEVEX if large else {"presolve": "off"}
+        options = LARGE if large else {"presolve": "off"}
         self.highs = load(program, None, simplex_iteration_limit=limit, **options)
         if guess is not None and large:
             start_from(self.highs, *sides_at(program, guess))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends import simplex
 from omlt_dca.engine.backends.program import Program, Solution, Status
 from omlt_dca.engine.backends.settings import CONVEX
@@ -12,7 +11,7 @@ from omlt_dca.network.graph import Array, Matrix
 
 
 class WarmProgram:
-    """Solves to HiGHS's usual tolerances, and with tangents for squares: it only proposes points.
+    """It only proposes points: no answer is checked, and tangents stand for the squares.
 
     *Cuts* are the rows ``rows @ x >= lower`` that are added after the program's own.
     """
@@ -20,13 +19,7 @@ class WarmProgram:
     def __init__(self, program: Program) -> None:
         self.program, self.epigraph = program, Epigraph.of(program)
         self.lower, self.upper = program.lower, program.upper
-        self.highs = simplex.load(
-            self.epigraph.linear_program(program),
-            None,
-            primal_feasibility_tolerance=tolerances.FEASIBLE,
-            dual_feasibility_tolerance=tolerances.RESIDUAL,
-            **simplex.DEVEX,
-        )
+        self.highs = simplex.load(self.epigraph.linear_program(program), None, **simplex.LARGE)
         self.cuts = np.zeros(0, dtype=np.int32)  # their rows in HiGHS
         self.stale = np.zeros(0, dtype=np.int32)
 
