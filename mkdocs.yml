@@ -69,6 +69,7 @@ nav:
       - comparing.md
       - datacenter.md
       - own-history.md
+      - own-history.md
       - api.md
   - Inside:
       - method.md
