@@ -78,18 +78,22 @@ def week() -> None:
     history, hours = world.history(YEAR), np.arange(24 * YEAR, 24 * (YEAR + 7))
     began = time.process_time()
     surrogate = train(history)
-    rows = [["Training on a year", f"{time.process_time() - began:.0f}", ""]]
-    limits, habit = (surrogate.domain.lower, surrogate.domain.upper), world.habit[hours]
+    rows = [["Training on a year", f"{time.process_time() - began:.0f}", "", ""]]
+    limits = surrogate.domain.lower, surrogate.domain.upper
     for name, options in (
         ("A week's plan", {}),
         ("With ramps, and 30% that may wait", {"ramp": 15, "flexible": 0.3, "deadline": 6}),
     ):
         began = time.process_time()
-        plan = schedule_day(surrogate, request(world, hours, limits, **options)).allocation
+        result = schedule_day(surrogate, request(world, hours, limits, **options))
         seconds = time.process_time() - began
-        saved = 1 - world.charge(plan, hours) / world.charge(habit, hours)
-        rows.append([name, f"{seconds:.0f}", f"{saved:.1%}"])
-    publish("datacenter-week", table(["Fifty sites", "CPU seconds", "True saving"], rows))
+        usual = world.charge(np.array([hour.allocation for hour in result.baseline]), hours)
+        saved = result.saving.dollars, usual - world.charge(result.allocation, hours)
+        rows.append([name, f"{seconds:.0f}", *(f"{each / usual:.1%}" for each in saved)])
+    publish(
+        "datacenter-week",
+        table(["Fifty sites", "CPU seconds", "Predicted saving", "True saving"], rows),
+    )
 
 
 if __name__ == "__main__":

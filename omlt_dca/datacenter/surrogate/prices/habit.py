@@ -58,7 +58,7 @@ class Habit:
             weights / (totals.mean() or 1),
             span,
             total_weights,
-            _range(totals - conditions @ total_weights, EVIDENCE.rare_strays),
+            _range(totals - conditions @ total_weights, EVIDENCE.rare_totals),
             _range(loads, EVIDENCE.rare_loads),
             _range(strays, EVIDENCE.rare_strays),
             rows,

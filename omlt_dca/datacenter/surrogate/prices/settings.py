@@ -24,6 +24,7 @@ class PriceFitSettings:
 class EvidenceSettings:
     rare_loads: float = 0.004  # the share of hours at each end of a site's range that is not used
     rare_strays: float = 0.001
+    rare_totals: float = 0.025  # more, since an hour has one total and a stray for every site
     thin: float = 0.3  # a mixture of sites is thin if it spreads by less than this share of theirs
     fixed_split: float = 0.1  # the split counts as fixed if it ranges over less of the mean load
     caution: float = 1.0  # standard deviations of the members, by which a move must save
