@@ -1,4 +1,9 @@
-"""The activations, by name. To add one, give its value, two derivatives and a formula here."""
+"""The activations, by name.
+
+To add one, give its value, two derivatives and a formula. Also give every turning point, its domain
+and its limits: bounds and proofs trust them, and a `Curve` without turning points counts as
+monotone. Any curve but "linear" and "relu" counts as smooth, so build other kinks from ReLUs.
+"""
 
 from dataclasses import dataclass
 from functools import cache, partial

@@ -115,7 +115,11 @@ class ConvexSolver:
 
 
 def _backends(program: Program) -> list[type[Backend]]:
-    """The solvers to try, in order."""
+    """The solvers to try, in order. A new one goes here and into `Backend`.
+
+    Each has a `name`, is built from ``(program, hessian, guess)``, and has a method
+    ``solve(cost, seconds)`` that returns a `Solution` with the signs of `program.py`.
+    """
     n, dense = len(program.cost), not sparse.issparse(program.rows)
     if program.squares is None:
         small = dense and n <= CONVEX.active_set_lp

@@ -29,6 +29,12 @@ NONLINEAR = NonlinearSettings()
 
 
 class NonlinearBackend(Protocol):
+    """A local NLP solver: the user's `subsolver`, or one that `_methods` lists.
+
+    `solve` returns x, the rows' multipliers and the reduced costs, signed as in `program.py`. The
+    caller checks an OPTIMAL answer. One in `_methods` also needs `with_options`, for `approach`.
+    """
+
     @property
     def name(self) -> str: ...
 
@@ -83,6 +89,7 @@ def _gains(program: NonlinearProgram, feasible: Solution, other: Solution) -> bo
 
 
 def _methods(program: NonlinearProgram, guess: Solution) -> list[Uno]:
+    """The built-in solvers to try, in order."""
     if (program.lower < program.upper).sum() <= NONLINEAR.sqp_variables:
         return [SQP, BARRIER.with_options(max_iterations=NONLINEAR.fallback_iterations)]
     near = guess.multipliers.any() or program.violation(guess.x) <= NONLINEAR.rough_tolerance

@@ -2,7 +2,8 @@
 
 Few variables suit a tree of boxes, and many unstable neurons a tree of neurons. Each gets about the
 work that a tree of programs would need, and hands what is left to it. On a smooth or a very large
-model there is no such tree, so the first one that suits goes on to the end.
+model there is no such tree, so the first one that suits goes on to the end. The *programs* are the
+LPs and MILPs of `programs/`.
 """
 
 import contextlib
@@ -74,6 +75,7 @@ class Prover:
 
     @property
     def has_programs(self) -> bool:
+        """Whether the model is piecewise linear, and small enough to write as an LP or a MILP."""
         network = self.problem.network
         unrolled = network.piecewise_linear and not network.convolutional
         return unrolled and self.entries <= STAGES.most_entries
@@ -109,6 +111,7 @@ class Prover:
         return bound >= goal.cutoff
 
     def _closed(self, goal: Goal) -> Box:
+        """The problem's box, with finite bounds for its infinite ones where those can be found."""
         box = self.problem.box
         if not np.isfinite(box).all():
             box = (closed_by_programs if self.has_programs else closed_by_intervals)(goal, box)
@@ -211,6 +214,7 @@ def _host_rows(goal: Goal, network: ReducedNetwork) -> Forms:
 
 
 def _dual(goal: Goal, network: ReducedNetwork) -> DualProblem:
+    """The root's dual. Its rows are the sides  sign * signal - limit <= 0,  then the residuals."""
     model, outputs = goal.problem.model, network.outputs
     sides, signals = Sides.of(model, goal.margin), np.arange(len(outputs))
     squares = signals[:0] if goal.phase_one else signals[model.layout.residuals]

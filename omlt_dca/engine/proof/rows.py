@@ -10,9 +10,11 @@ from omlt_dca.network.graph import Array
 
 @dataclass(frozen=True)
 class Sides:
-    rows: Array
-    signals: Array
-    signs: Array
+    """Each array is (sides,). A row with two finite sides appears twice."""
+
+    rows: Array  # each side's index among the model's rows
+    signals: Array  # and among its signals
+    signs: Array  # -1 for a lower side, and 1 for an upper one
     limits: Array
     on_host: Array  # a mask of those that read no network
 

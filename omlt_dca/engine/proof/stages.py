@@ -51,5 +51,6 @@ def settle_feasibility(problem: Problem, context: Context, pool: IncumbentPool) 
 
 
 def _reject(exhausted: bool, pool: IncumbentPool) -> None:
+    """Declare the model infeasible, if phase I excluded the whole box and found no point."""
     if exhausted and pool.best is None:
         raise Stop(Reason.INFEASIBLE, _INFEASIBLE)

@@ -2,6 +2,10 @@
 
 A *bounder* bounds open nodes, and a *branching rule* divides those that stay below the cut-off. A
 new pair of them needs no change here. A node may stand for a block of several sub-problems.
+
+The tree drops whatever a rule does not return, and counts it as proven. So the rule's `Branches`
+must cover every point of its nodes that may lie below the cut-off. A node's bound must be -inf
+where nothing is known, and never NaN, which the comparisons here would prune.
 """
 
 import heapq

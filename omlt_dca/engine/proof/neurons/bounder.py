@@ -21,7 +21,11 @@ _LEVELS = 255  # a waiting node keeps each alpha in one byte
 
 @dataclass(frozen=True)
 class SplitNodes(NodeBatch):
-    """Each node starts from its parent's dual point. The first five are (nodes, depth)."""
+    """Each node starts from its parent's dual point: `alpha`, `beta` and `mu`.
+
+    `neuron`, `side`, `point`, `beta` and `scale` are (nodes, depth), with a column for each split.
+    A split holds the neuron's input above `point` if `side` is 1, and below it if `side` is -1.
+    """
 
     neuron: Array
     side: Array

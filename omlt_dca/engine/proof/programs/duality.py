@@ -62,7 +62,7 @@ class BoundingLp:
 
     def solve(self, seconds: float) -> LpBound:
         status = simplex.run(self._highs, seconds)
-        if status is Status.INFEASIBLE:  # a ray bounds the cost 0 above 0
+        if status is Status.INFEASIBLE:  # Farkas: the ray must prove 0'x > 0
             _, found, ray = self._highs.getDualRay()
             proven = found and self._dual_value(0 * self.cost, np.array(ray), 0 * self.cost) > 0
             return LpBound(np.inf if proven else -np.inf)
