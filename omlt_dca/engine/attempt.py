@@ -37,7 +37,10 @@ class _WrongScale(Stop):
 
 
 class Attempt:
-    """`start` is in the user's units. With `may_abort`, it ends once its units prove wrong."""
+    """One scaling of the model, with its own incumbents. `hint` says how to scale it.
+
+    `start` is in the user's units. With `may_abort`, it ends once its units prove wrong.
+    """
 
     def __init__(
         self, model: Model, start: Array, options: Options, hint: ScaleHint, may_abort: bool
@@ -97,7 +100,7 @@ class Attempt:
 
     @property
     def objective(self) -> float:
-        """The least that it has reached."""
+        """The best objective, in the user's units: inf with no point, and -inf if unbounded."""
         if self.verdict and self.stop.reason is Reason.UNBOUNDED:
             return -np.inf
         return self.pool.best.objective if self.pool.best else np.inf
@@ -109,7 +112,7 @@ class Attempt:
 
     @property
     def out_of_range(self) -> bool:
-        """Whether bounds that were taken for far have turned out to matter."""
+        """Whether the search ran past bounds that `problem` leaves out for being too far."""
         judged = self._evidence()
         if (
             judged
@@ -147,12 +150,14 @@ class Attempt:
         return bound, pool.gap_closed and objective - bound <= allowed
 
     def _sound(self) -> bool:
+        """Whether the scaling suits the best point, so that scaled tolerances are meaningful."""
         best = self.pool.best
         return best is None or not (
             self.rescaled() if best is self._evidence() else self._judge(best)
         )
 
     def _judge(self, answer: Answer | None) -> ScaleHint | None:
+        """A hint for better units around this point, or None if the present ones suit it."""
         model, problem, old = self.model, self.problem, self.hint
         if answer is None:  # with no point to go by, 0 can still expose a variable's wide bounds
             origin = problem.clip(problem.units.scaled(np.zeros(len(self.start))))
@@ -182,6 +187,7 @@ def _has_open_inputs(problem: Problem) -> bool:
 def _run_stages(
     problem: Problem, options: Options, start: Array, context: Context, pool: IncumbentPool
 ) -> None:
+    """Check for plain infeasibility, then search or prove. Results go to `pool`."""
     context.limits.check()
     with context.log.phase("prepare"):
         reject_contradictions(problem, context)

@@ -1,8 +1,9 @@
-"""The engine's front door: attempt a model until one attempt's units have proved sound.
+"""The engine's entry point: scale and solve a model, and repeat if the scaling proves poor.
 
 The first attempt takes very wide bounds to mean "none", and looks near the networks' kinks. If that
-left anything out, a *wide* attempt then takes every bound at its word. After either, the incumbent
-may show that a penalty or a bound has set the units, and the next attempt is scaled around it.
+left anything out, *wide* attempts follow: with the true bounds of the networks' inputs, and then
+with all bounds. After any of them, the incumbent may show that a penalty or a loose bound dominated
+the scale factors (the *units*), and the next attempt is scaled around the incumbent.
 """
 
 from collections.abc import Callable
@@ -139,6 +140,11 @@ def _best(attempts: list[Attempt]) -> Attempt:
 
 
 def _next_hint(attempts: list[Attempt], best: Attempt, options: Options) -> ScaleHint | None:
+    """How to scale the next attempt, or None if no other is needed.
+
+    In order: restore far bounds that turned out to matter; rescale around the best point; search
+    the wide box that was left out; run the proof, if the best attempt put that off.
+    """
     last, problem, found = attempts[-1], best.problem, best.pool.best is not None
     if best.verdict:
         return None
@@ -161,6 +167,7 @@ def _next_hint(attempts: list[Attempt], best: Attempt, options: Options) -> Scal
 
 
 def _result(attempts: list[Attempt], best: Attempt, context: Context) -> Result:
+    """The best attempt's points and bound, with the stop reason and progress of the whole solve."""
     stop, log = attempts[-1].stop, context.log
     if best.verdict:
         stop = best.stop

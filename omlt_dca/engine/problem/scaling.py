@@ -15,7 +15,7 @@ from omlt_dca.network.matrices import scale_columns, scale_rows, squared_row_nor
 
 
 class Width(enum.IntEnum):
-    """Which far bounds an attempt takes at their word."""
+    """Which far bounds an attempt keeps. It treats the others as infinite."""
 
     NEAR = 0  # none
     INPUTS = 1  # those of the networks' inputs
@@ -101,7 +101,7 @@ def scale(
     row_units = np.maximum(row_units, SCALING.point * constant_size)
     divisor = np.concatenate([[cost_unit], np.full(model.n_residuals, cost_unit**0.5), row_units])
     # Constants cancel against the rows' bounds before any division rounds them.
-    floor, ceiling = ((s - offset[rows]) / row_units for s in (model.row_lower, model.row_upper))
+    lower, upper = ((s - offset[rows]) / row_units for s in (model.row_lower, model.row_upper))
     cost_shift, offset[0], offset[rows] = float(offset[0]), 0, 0
     scaled = Model(
         (model.lower - shift) / unit,
@@ -110,8 +110,8 @@ def scale(
         tuple(placements),
         Affine(scale_rows(matrix, 1 / divisor), offset / divisor),
         model.n_residuals,
-        floor,
-        ceiling,
+        lower,
+        upper,
     )
     columns = np.concatenate([unit, *layer_units])
     return scaled, Units(shift, columns, cost_unit, cost_shift, row_units)

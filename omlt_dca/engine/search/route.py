@@ -68,14 +68,14 @@ class Route:
         self.problem, self.options = problem, replace(options, executor=None)
 
     def open(self, context: Context) -> None:
-        """Get a first feasible point at once, in case time is short."""
+        """Before the first round: get a feasible point at once, in case time is short."""
 
     def run(self, task: Round, context: Context) -> SearchHistory:
         """One round. Returns what is new."""
         raise NotImplementedError
 
     def revisit(self, z: Array, context: Context) -> bool:
-        """Descend from the answer to a like model. True if no rounds are needed after that."""
+        """Warm start from z, which solved a similar model. True if no rounds are needed after."""
         return self.finish(z, context, set()) is not None
 
     def descend(
