@@ -46,7 +46,7 @@ VALUES = TREES.predict((LOW + HIGH) / 2)
 def route(request, monkeypatch):
     if request.param == "annealing":
         monkeypatch.setattr(
-            search, "TREES", replace(search.TREES, cheap_flows=-1, whole_flows=-1, patience=1)
+            search, "TREES", replace(search.TREES, cheap_size=-1, whole_size=-1, patience=1)
         )
     return request.param
 

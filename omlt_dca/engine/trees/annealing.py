@@ -49,6 +49,8 @@ class Annealer:
     def __init__(self, model: TreeModel, box: Box) -> None:
         self.model, self.box, host = model, box, model.host
         self.completion, self.lines = Completion(model), Lines(model.ensemble)
+        work = len(model.ensemble.roots) + host.n_variables
+        self.n_chains = int(np.clip(TREES.batch_work // work, *TREES.chains))
         width = box[1] - box[0]
         self.directions = Directions(host, self.completion.linear, self.completion.free, width)
         self._levels = {category.variable: category.values for category in model.categories}
@@ -71,11 +73,11 @@ class Annealer:
 
     def run(self, start: Array, heat: float, rng: np.random.Generator, limits: Limits) -> Chains:
         """The best point of each chain. `start` meets the linear rows, and heat 1 forgets it."""
-        z = np.tile(start[:, None], TREES.chains)
+        z = np.tile(start[:, None], self.n_chains)
         if heat == 1:
-            z[self.directions.alone] = self._scattered(TREES.chains, rng)[self.directions.alone]
+            z[self.directions.alone] = self._scattered(self.n_chains, rng)[self.directions.alone]
         chains = self._priced(z)
-        best, penalty = chains.take(np.arange(TREES.chains)), TREES.penalty * self.cost_unit
+        best, penalty = chains.take(np.arange(self.n_chains)), TREES.penalty * self.cost_unit
         sweeps = np.clip(TREES.most_lines // max(self.completion.free.sum(), 1), 3, TREES.sweeps)
         hottest, allowed, progress = heat * TREES.hottest, limits.remaining(), 0.0
         while progress < 1 + TREES.greedy_sweeps / sweeps:

@@ -66,8 +66,11 @@ class TreeSearch:
         ensemble, proving = self.model.ensemble, self.options.rel_gap is not None
         self._say(f"{len(ensemble.roots)} trees, with {len(ensemble.splits)} splits in the bounds")
         start = self._feasible_start()
-        most = TREES.whole_flows if self.wants_milps or start is None else TREES.cheap_flows
-        whole = self.model.rows.n_flows <= most and self.model.linear
+        most = TREES.whole_size if self.wants_milps or start is None else TREES.cheap_size
+        whole = (
+            self.model.rows.n_flows * np.sqrt(self.model.rows.n_flowing_trees) <= most
+            and self.model.linear
+        )
         if start is not None:
             self.pool.offer(self.annealer.completed(start))
         if start is not None and not (whole and self.wide):
@@ -91,7 +94,8 @@ class TreeSearch:
 
     def _rounds(self, start: Array | None, context: Context) -> None:
         asked, idle = self.options.starts, 0
-        for number in range(1, TREES.most_rounds if asked is None else -(-asked // TREES.chains)):
+        rounds = TREES.most_rounds if asked is None else -(-asked // self.annealer.n_chains)
+        for number in range(1, rounds):
             before, best = self.pool.objective, self.pool.best
             if context.limits.remaining() <= 0 or self.gap_closed:
                 return

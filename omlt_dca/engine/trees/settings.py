@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class TreeSettings:
-    chains: int = 12  # annealed at once
+    chains: tuple[int, int] = 12, 64  # annealed at once: the fewest and the most
+    batch_work: int = 1500  # chains * (trees + variables), up to which more cost little
     sweeps: int = 24  # from hot to cold, each with one line search along every direction
     greedy_sweeps: int = 2  # after those
     most_lines: int = 600  # in one run; a model with many directions gets fewer sweeps
@@ -17,8 +18,9 @@ class TreeSettings:
     most_rounds: int = 12
     basis_entries: int = 10**6  # with more in the dense linear rows, only MILPs search
     most_directions: int = 40  # with more, annealing is slow and leaves much to gain
-    cheap_flows: int = 600  # up to this many, a MILP proves the optimum at once
-    whole_flows: int = 5000  # and up to this many it takes on all trees, if annealing suits less
+    # A MILP's size is flows * sqrt(trees), since the relaxation of a few trees is nearly exact.
+    cheap_size: int = 7000  # up to this, it proves the optimum at once
+    whole_size: int = 50_000  # and up to this it takes on all trees, if annealing suits less
     whole_nodes: int = 300
     box_splits: int = 500  # in the MILP of a box around the best point
     box_nodes: int = 50
