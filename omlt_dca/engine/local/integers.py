@@ -98,7 +98,7 @@ def _solve_freed(
 ) -> Candidate | None:
     """A better point than `best`, if the MILP with these neurons freed finds one."""
     milp = big_m(problem, best.z if best else problem.working[0], freed, context)
-    return milp and milp.improve(best, nodes, context)
+    return milp.improve(best, nodes, context) if milp else None
 
 
 def _climbed(climber: Climber, found: Candidate, context: Context) -> Array | None:

@@ -95,8 +95,9 @@ class Climber:
             a = np.repeat(layer.bias[:, None], steps.shape[1], axis=1)
             for source, matrix in layer.terms:
                 a += matrix @ after[source] if source else (matrix @ u)[:, None]
-            for slot, step in zip(variables, steps, strict=True) if effects is not None else ():
-                a += to_dense(effects[slot]).T * step
+            if effects is not None:
+                for slot, step in zip(variables, steps, strict=True):
+                    a += to_dense(effects[slot]).T * step
             after.append(layer.function.evaluate(*layer.arguments(a, after)))
         return after[-1]
 

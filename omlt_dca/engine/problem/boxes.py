@@ -1,6 +1,8 @@
 """Where a model's variables live: a finite box of typical values, which gives them their units."""
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.problem.model import Model
@@ -88,10 +90,30 @@ def working_box(
         if not found.any():
             break
         unsized &= ~found
+    _share_widths(model, low, high, ~sized & ~defined & np.isinf(lower) & np.isinf(upper))
     samples = sample(np.zeros(n, dtype=bool))[:n]
     least, most = np.where(defined, samples.min(axis=1), np.inf), samples.max(axis=1)
     _adopt(low, high, least, most, lower, upper, ~sized & ~trusted)
     return low, high, samples
+
+
+def _share_widths(model: Model, low: Array, high: Array, unbounded: Array) -> None:
+    """Widen unbounded variables that rows only subtract from one another, as a grid's angles.
+
+    Such a row sizes the difference, which may be far smaller than either value.
+    """
+    if unbounded.sum() < 2:
+        return
+    variables = np.flatnonzero(unbounded)
+    rows = model.rows.matrix[:, variables]
+    pairs = rows[(np.diff(rows.indptr) == 2) & (rows.sum(axis=1) == 0)].indices.reshape(-1, 2)
+    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(variables),) * 2)
+    family, widths = connected_components(graph, directed=False)[1], (high - low)[variables]
+    counts = np.bincount(family)
+    medians = widths[np.lexsort((widths, family))[np.cumsum(counts) - (counts + 1) // 2]]
+    growth = np.maximum(medians[family] - widths, 0) / 2
+    low[variables] -= growth
+    high[variables] += growth
 
 
 def _sample_count(model: Model) -> int:

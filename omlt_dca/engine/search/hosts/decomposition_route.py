@@ -71,10 +71,10 @@ class DecompositionRoute(HostRoute):
         widest, radius = self.blocks.widest, DECOMPOSITION.first_radius
         while radius >= DECOMPOSITION.last_radius and not self.integer.all():
             reach = radius * ~self.integer[:, None]
-            window = (np.clip(centre[:, None] + r, self.lower, self.upper) for r in (-reach, reach))
-            u = np.c_[
-                centre, self._spread(*window, count=DECOMPOSITION.later_points * widest, rng=rng)
-            ]
+            low, high = (
+                np.clip(centre[:, None] + r, self.lower, self.upper) for r in (-reach, reach)
+            )
+            u = np.c_[centre, self._spread(low, high, DECOMPOSITION.later_points * widest, rng)]
             mixture = mix(self._tabulate(u, context), *self.sides, mixture.prices, context)
             centre = mixture.weights @ [self._chosen(u, choice) for choice in mixture.choices]
             radius *= DECOMPOSITION.shrinking ** (1 / widest)
