@@ -74,7 +74,7 @@ def solve(
             may_abort = hint not in _WIDER and len(attempts) + 1 < SCALING.attempts
             with context.log.phase("prepare"):
                 attempts.append(last := Attempt(model, start, own, hint, may_abort))
-            _run(last, context, count_step)
+            _run(last, options, context, count_step)
             best = _best(attempts)
             if last.stop.reason in _FROM_OUTSIDE or limits.remaining() <= 0:
                 break
@@ -116,12 +116,20 @@ def _solve_reduced(
     return replace(result, answers=answers, bound=bound, gap_closed=closed, progress=progress)
 
 
-def _run(attempt: Attempt, context: Context, count_step: Callable[[Problem, Step], None]) -> None:
+def _run(
+    attempt: Attempt,
+    options: Options,
+    context: Context,
+    count_step: Callable[[Problem, Step], None],
+) -> None:
     log, problem = context.log, attempt.problem
     log.listeners |= {Candidate: attempt.consider, Step: lambda step: count_step(problem, step)}
     log.events = attempt.events
-    wide_to_follow = problem.narrowed and attempt.options.rel_gap is None
-    attempt.run(context.share(SCALING.near_share) if wide_to_follow else context)
+    if attempt.options.rel_gap != options.rel_gap:
+        context = context.share(SCALING.share_before_proof)
+    elif problem.narrowed and options.rel_gap is None:
+        context = context.share(SCALING.near_share)
+    attempt.run(context)
 
 
 def _best(attempts: list[Attempt]) -> Attempt:
@@ -173,7 +181,7 @@ def _result(attempts: list[Attempt], best: Attempt, context: Context) -> Result:
         stop = best.stop
     elif stop.reason not in _FROM_OUTSIDE:
         stop = Stop(Reason.FINISHED)
-        reasons = [attempt.stop.reason for attempt in attempts]
+        reasons = [] if best.proof()[1] else [attempt.stop.reason for attempt in attempts]
         cut_short = attempts[-1].aborted or attempts[-1].out_of_range
         if Reason.TIME_LIMIT in reasons or (cut_short and context.limits.remaining() <= 0):
             stop = Stop(Reason.TIME_LIMIT)

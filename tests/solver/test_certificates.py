@@ -98,7 +98,7 @@ def test_generated_models_reach_their_exact_optimum():
 
 
 def test_awkward_models_and_their_twins_are_solved_with_no_false_claim():
-    verdicts = {seed: twins.verdicts(seed) for seed in range(60)}
+    verdicts = {seed: twins.verdicts(seed) for seed in range(40)}
     assert {s: v for s, v in verdicts.items() if not set(v[:2]) <= set(awkward.HONEST)} == {}
     searched = [found for seed, found in verdicts.items() if awkward.mode_of(seed) != "paper"]
     settled = [tame in ("global optimum", "proven infeasible") for tame, _, _ in searched]

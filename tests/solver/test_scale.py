@@ -11,6 +11,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
 from omlt_dca import ComplementarityReluFormulation
+from omlt_dca.engine.problem.settings import SCALING
 from tests.models import arrays, dense, solve, values, with_network
 from tests.support.generated import exact_optimum, forward
 from tests.support.promise import keeps_the_promise
@@ -298,6 +299,15 @@ def test_a_start_that_hides_behind_a_big_m_is_not_returned():
     model.nn.inputs.set_values(dict.fromkeys(range(3), 0))
     on.value, amount.value = 1, 1.05
     assert solve(model, starts=4).incumbent_objective == pytest.approx(-2, abs=1e-7)
+
+
+def test_wrong_units_give_no_certificate_and_no_bound(monkeypatch):
+    monkeypatch.setitem(vars(SCALING), "attempts", 1)
+    model = base()
+    square(model, residual(model, "total"), 1e8)
+    results = solve(model, starts=8)
+    assert results.solution_status is SolutionStatus.feasible
+    assert not results.extra_info.certified and results.objective_bound is None
 
 
 def test_a_long_search_is_not_spent_in_the_wrong_units():

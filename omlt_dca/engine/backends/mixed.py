@@ -19,7 +19,6 @@ from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.graph import Array
 from omlt_dca.network.matrices import stack_rows
 
-MIP_TOLERANCE = MIXED.tolerance
 _NO_HEURISTICS: dict[str, object] = {"mip_heuristic_effort": 0.0} | {
     f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")
 }
@@ -89,7 +88,7 @@ def with_fixed(program: Program, fixed: Array, x: Array) -> Program:
 def _options(
     gap: float, nodes: int | None, emphasis: Emphasis, cutoff: float = np.inf
 ) -> dict[str, object]:
-    tolerance = MIXED.tolerance if emphasis is Emphasis.BOUND else MIXED.proposal_tolerance
+    tolerance = tolerances.MILP if emphasis is Emphasis.BOUND else MIXED.proposal_tolerance
     options: dict[str, object] = {
         "mip_rel_gap": 0.0,
         "mip_abs_gap": gap,

@@ -30,8 +30,6 @@ class MixedSettings:
     tangent_rounds: int = 200
     # MILPs that may be solved in place of one whose big-Ms leak.
     leak_programs: int = 64
-    # Within a MILP. At its tightest tolerances HiGHS cuts off feasible points.
-    tolerance: float = 1e-8
     # For a MILP whose point is only a start for a local solve.
     proposal_tolerance: float = 1e-7
     # Such a MILP gets this share of the time that is left, and the local solve the rest.

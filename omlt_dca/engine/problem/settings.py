@@ -41,6 +41,8 @@ class ScalingSettings:
     attempts: int = 8
     # The share of the time for the search near the kinks, if one over far bounds is to follow.
     near_share: float = 0.75
+    # Likewise for an attempt that only searches, if a proof is to follow.
+    share_before_proof: float = 0.25
 
 
 PRESOLVE, SCALING = PresolveSettings(), ScalingSettings()

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.backends.mixed import MIP_TOLERANCE, MixedSolution, solve_mixed
+from omlt_dca.engine.backends.mixed import MixedSolution, solve_mixed
 from omlt_dca.engine.backends.program import Program, Status
 from omlt_dca.engine.proof.goal import Goal
 from omlt_dca.engine.proof.programs.relaxation import Relaxation
@@ -37,9 +37,9 @@ class MilpBounder(Bounder[MilpNode, SolvedMilp]):
             bound = np.inf if found.status is Status.INFEASIBLE else -np.inf
         else:
             # HiGHS's tolerances are absolute, so a gap that they would blur is magnified.
-            blur = 20 * MIP_TOLERANCE / max(goal.pool.cost - goal.cutoff, tolerances.FINEST_GAP)
+            blur = 20 * tolerances.MILP / max(goal.pool.cost - goal.cutoff, tolerances.FINEST_GAP)
             factor = float(np.clip(blur, 1, tolerances.MAGNIFICATION))
-            shift = relaxation.offset - MIP_TOLERANCE / factor
+            shift = relaxation.offset - tolerances.MILP / factor
             cutoff = factor * (goal.cutoff - shift) + 2 * tolerances.GAIN
             found = solve_mixed(
                 _below(_magnified(program, factor), cutoff),
