@@ -146,3 +146,13 @@ def test_a_reused_daqp_workspace_takes_the_limit_of_each_solve():
     assert solver.solve(cost, math.inf).status is Status.OPTIMAL
     assert solver.solve(-cost, -1.0).status is Status.FAILED
     assert solver.solve(-cost, math.inf).status is Status.OPTIMAL
+
+
+def test_piqp_solves_a_sparse_chain_of_differences():
+    n, ones = 30, np.ones(30)
+    differences = sparse.csr_array(np.diff(np.eye(n), axis=0))
+    cost, rows = np.r_[0.01, np.zeros(n - 2), -0.01], sparse.csr_array(ones[None])
+    squares = Affine(differences, np.zeros(n - 1))
+    program = Program(cost, rows, np.zeros(1), np.zeros(1), -ones, ones, squares)
+    found = InteriorPoint(program, program.quadratic()[0], None).solve(cost, math.inf)
+    assert found.x == pytest.approx(0.01 * (np.arange(n) - 14.5), abs=1e-7)

@@ -72,4 +72,6 @@ class InteriorPoint:
         return min(fitting, CONVEX.interior_iterations)
 
     def _stored(self, matrix: Matrix) -> Matrix:
-        return np.asfortranarray(to_dense(matrix)) if self.dense else sparse.csc_matrix(matrix)
+        if self.dense:
+            return np.asfortranarray(to_dense(matrix))
+        return sparse.csc_matrix(matrix).sorted_indices()  # PIQP misreads an unsorted Hessian
