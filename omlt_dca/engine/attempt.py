@@ -144,6 +144,8 @@ class Attempt:
         pool, units = self.pool, self.problem.units
         if pool.best is None or not self._sound():
             return (units.objective(pool.bound) if pool.best is None else -np.inf), False
+        if pool.bound > pool.cost + tolerances.CONTRADICTION * (1 + abs(pool.cost)):
+            return -np.inf, False  # a checked point lies below the bound, which is therefore wrong
         objective = pool.best.objective
         bound = objective if pool.bound >= pool.cost else units.objective(pool.bound)
         allowed = tolerances.allowed_gap(objective, self.options.rel_gap, cost_unit=np.inf)

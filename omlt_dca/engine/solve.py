@@ -59,7 +59,10 @@ def solve(
     """`start` is NaN where the user gave no value. A true result of `on_step` stops the solve."""
     # The user's rho and tolerance are in the objective's units, which must then stay.
     if reduction := without_monotone_ends(model, keep_cost=bool(options.rho or options.tolerance)):
-        return _solve_reduced(reduction, start, options, limits, on_step, on_progress)
+        result = _solve_reduced(reduction, start, options, limits, on_step, on_progress)
+        # A logit may fall without end, where its probability only nears 0.
+        if result.stop.reason is not Reason.UNBOUNDED or not reduction.is_bounded:
+            return result
     context = Context(limits, EventLog({Progress: on_progress}))
     count_step = _step_counter(options, on_step)
     attempts: list[Attempt] = []

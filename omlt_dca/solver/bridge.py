@@ -94,6 +94,7 @@ def _outcome(reading: Reading, result: Result) -> Outcome:
             + (
                 "No other values do better within the point's linear region."
                 if best.candidate.best_integers
+                and all(p.network.piecewise_linear for p in reading.model.placements)
                 else "Other values may do better."
             )
         )

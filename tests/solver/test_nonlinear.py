@@ -10,9 +10,13 @@ from omlt.neuralnet import FullSpaceSmoothNNFormulation
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.mpec import Complementarity, complements
 
+from omlt_dca import load_onnx
 from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram
+from omlt_dca.engine.backends.program import Solution, Status
+from omlt_dca.engine.backends.uno import Uno
 from tests.models import dense, small, solve, values
 from tests.support.generated import definition, forward
+from tests.support.problems import box_model, mlp
 from tests.support.smooth_models import draw
 
 LAYERS = dense([2, 8, 6, 1], 2)
@@ -232,3 +236,23 @@ def test_a_balance_of_huge_terms_holds_to_their_rounding(seed):
     least = solve(small(dense([2, 6, 1], seed))).incumbent_objective
     expected = (1.1 * 6.5e7**2 / 1.7 / np.exp(least / 7)) ** 0.5
     assert -solve(model).incumbent_objective == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_root_on_its_bound_does_not_loosen_the_certificate(monkeypatch):
+    def stop_at_once(self, program, guess, seconds):
+        x = np.r_[0.0, 0.9]
+        return Solution(Status.OPTIMAL, x, np.zeros(0), np.r_[program.gradient(x)[0], 0])
+
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(2), bounds=(0, 1))
+    model.cost = pyo.Objective(expr=pyo.sqrt(model.x[0]) + pyo.cosh(model.x[1] - 0.3))
+    assert solve(model, starts=1, warmstart=False).extra_info.certified
+    monkeypatch.setattr(Uno, "solve", stop_at_once)
+    assert not solve(model, starts=1, warmstart=False).extra_info.certified
+
+
+def test_a_probability_that_only_nears_zero_is_not_unbounded():
+    model = box_model(load_onnx(mlp(dense([2, 1]), ["Sigmoid"])))
+    results = solve(model, starts=8)
+    assert results.termination_condition is not TerminationCondition.unbounded
+    assert 0 <= results.incumbent_objective < 1e-4

@@ -10,6 +10,7 @@ from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram
 from omlt_dca.engine.backends.program import Solution, Status
 from omlt_dca.engine.backends.uno import BARRIER, SQP, WARM_BARRIER, Uno
 from omlt_dca.engine.runtime.context import Context
+from omlt_dca.network.graph import Array
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def solve_nonlinear(
         if found.status is Status.INFEASIBLE and not feasible:
             if program.violation(guess.x) > tolerances.FEASIBLE:
                 return found
-        elif feasible and program.value(found.x) < -tolerances.UNBOUNDED:
+        elif feasible and _diverges(program, found.x):
             return replace(found, status=Status.UNBOUNDED)
         if backend is subsolver and not reached:
             context.log.failure(backend.name)
@@ -81,6 +82,13 @@ def approach(program: NonlinearProgram, guess: Solution, context: Context) -> So
     found = method.with_options(**rough).solve(program, guess, context.limits.remaining())
     usable = found.status is not Status.UNBOUNDED and np.isfinite(program.at(found.x).outputs).all()
     return found if usable else guess
+
+
+def _diverges(program: NonlinearProgram, x: Array) -> bool:
+    """Whether the cost has fallen out of sight, along a variable that nothing stops."""
+    open_side = np.isinf(np.where(x > 0, program.upper, program.lower))
+    far = (abs(x) > tolerances.UNBOUNDED ** (1 / 3)) & open_side
+    return program.value(x) < -tolerances.UNBOUNDED and bool(far.any())
 
 
 def _gains(program: NonlinearProgram, feasible: Solution, other: Solution) -> bool:

@@ -7,13 +7,14 @@ The network's outputs are the cost, the residuals r and then the rows. Its hidde
 variables, so this is the *reduced space*. Signs are as in `program.py`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.program import Program, Solution
 from omlt_dca.network.expansion import Expansion, dependence
 from omlt_dca.network.graph import Array, Matrix, Network
@@ -85,8 +86,15 @@ class NonlinearProgram:
         """Whether the first-order conditions hold, whatever the solver said."""
         if not np.isfinite(self.at(solution.x).outputs).all():
             return False
-        tangent = self.linearised(solution.x)
-        return tangent.confirms(solution, tangent.cost)
+        x, tangent = solution.x, self.linearised(solution.x)
+        # The tolerance grows with the gradient, which is huge where a root sits on its bound. So
+        # first take out what the bounds rightly hold.
+        balance = solution.multipliers @ tangent.rows
+        left = tangent.cost - balance
+        room = np.where(left > 0, x - self.lower, self.upper - x)
+        held = (abs(left) > 1) & (abs(left) * np.minimum(room, 1) <= tolerances.RESIDUAL)
+        rest = replace(solution, reduced=np.where(held, 0, solution.reduced))
+        return tangent.confirms(rest, np.where(held, balance, tangent.cost))
 
     @cached_property
     def sparsity(self) -> tuple[Entries, Entries]:

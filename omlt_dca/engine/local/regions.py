@@ -114,7 +114,7 @@ def _second_order(subproblem: Subproblem, found: Iterate, grade: Grade) -> Itera
         raise Stop(Reason.UNBOUNDED)
     if isinstance(beyond, Iterate) and beyond.cost < found.cost - tolerances.GAIN:
         return beyond
-    return Grade.FEASIBLE if escape.certain else grade
+    return grade if isinstance(beyond, Iterate) and not escape.certain else Grade.FEASIBLE
 
 
 def _extrapolate(problem: Problem, earlier: Array, found: Iterate) -> Array | None:

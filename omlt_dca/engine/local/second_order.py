@@ -44,6 +44,8 @@ def find_escape(
     if not len(free):
         return None
     hessian = program.hessian(x, 1.0, solution.multipliers)[free][:, free]
+    if not np.isfinite(hessian.sum()):  # nothing can be said, so nothing is certified
+        return Escape(found.z, certain=True)
     basis = _tangent_basis(program.jacobian(x)[binding][:, free], hessian)
     curvatures, vectors = np.linalg.eigh(basis.T @ (hessian @ basis))
     suspect = curvatures <= tolerances.CURVATURE

@@ -56,6 +56,12 @@ class MonotoneReduction:
     def cost(self) -> _Restated | None:
         return next((s for s in self.restated if s.signal == self.model.layout.cost), None)
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the original objective has a lower limit, whatever the reduced one does."""
+        cost = self.cost
+        return cost is not None and bool(np.isfinite(cost.function.limits[cost.weight < 0]))
+
     def objective(self, value: float) -> float:
         """The original objective, from a value of the reduced one or a bound on it."""
         return self.cost.original(value) if self.cost and np.isfinite(value) else value

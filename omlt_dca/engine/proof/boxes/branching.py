@@ -51,6 +51,8 @@ class Bisection:
         # Once one leaf has failed, the rest wait for the exact solve of all that is left.
         if self._failed or goal.met or leaf.bound >= goal.cutoff or not self.bounder.persists:
             return leaf
+        if goal.problem.network.convolutional:  # its programs would not fit in memory
+            return leaf
         self.bounder.work += BOXES.leaf_cost
         bound = solve_exactly(goal, (leaf.lower[0], leaf.upper[0]), self.limits)
         self._failed = bound < goal.cutoff
