@@ -19,7 +19,7 @@ from omlt_dca.network.graph import Array, Layer, Matrix, Network
 from omlt_dca.network.matrices import scale_rows, to_dense
 
 # Stands for an infinite slope at the edge of a domain, such as a square root's at 0.
-STEEPEST = 1e10
+STEEPEST = 1e6
 
 
 class Expansion:

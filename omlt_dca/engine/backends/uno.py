@@ -58,6 +58,7 @@ _COMMON = {
     "bound_relaxation_factor": 0.0,  # rows are checked again, with the variables in their bounds
     "use_function_scaling": False,  # the engine has scaled the program
     "protect_actual_reduction_against_roundoff": True,
+    "residual_scaling_threshold": 1e20,  # one large multiplier must not excuse the other residuals
 }
 _STATUSES = {
     "INFEASIBLE_STATIONARY_POINT": Status.INFEASIBLE,
