@@ -13,7 +13,7 @@ from scipy import sparse
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.problem.lattice import Lattice
 from omlt_dca.engine.runtime.context import Context
-from omlt_dca.network.graph import Array
+from omlt_dca.network.graph import Array, Matrix
 from omlt_dca.network.matrices import to_dense
 
 
@@ -29,6 +29,10 @@ class MoveSettings:
     # That ranking minds this many rows: those that moves miss most often.
     ranking_rows: int = 16
     most_steps: int = 1000
+    cached_values: int = 30_000
+    few_variables: int = 64  # up to here, a batch of moves is a dense matrix
+    # In a tabu search, a variable rests for a number of steps in this range.
+    rest: tuple[int, int] = (3, 9)
 
 
 MOVES = MoveSettings()
@@ -41,36 +45,60 @@ class Climber:
         self.lattice = lattice
         self.variables, self.steps = _list_moves(lattice)
         # What a step of each variable adds to each layer, as rows, which are quick to gather.
-        self.effects = [
+        self.effects: list[Matrix] = [
             None
             if (m := dict(layer.terms).get(0)) is None
             else (m.T.tocsr() if sparse.issparse(m) else m.T.copy())
             for layer in lattice.network.layers
         ]
 
-    def climb(self, u: Array, rng: np.random.Generator, context: Context) -> tuple[Array, float]:
-        """A point that no move or pair improves, and its merit."""
+    def climb(
+        self, u: Array, rng: np.random.Generator, context: Context, patience: int = 0
+    ) -> tuple[Array, float]:
+        """A point that no move or pair improves, and its merit.
+
+        With `patience` it is a tabu search: it goes on downhill or uphill until so many steps have
+        found nothing better, and a variable that has just moved must rest for a few steps.
+        """
         u, now = u.copy(), self.lattice.network.forward(u)
-        for _ in range(MOVES.most_steps):
+        best, least, idle, rests_until = u.copy(), float(self._merit(now)), 0, np.zeros(len(u))
+        for step in range(MOVES.most_steps):
             context.limits.check()
-            if not len(possible := self._possible(u)):
+            variables, steps, signals, merits = self._neighbours(u, now, least, rng)
+            resting = (rests_until[variables] > step).any(axis=0)
+            merits[resting & (merits >= least - tolerances.GAIN)] = np.inf
+            idle = 0 if merits.min(initial=np.inf) < least - tolerances.GAIN else idle + 1
+            if idle > patience or not np.isfinite(merits).any():
                 break
-            if len(possible) > MOVES.batch:
-                possible = rng.choice(possible, MOVES.batch, replace=False)
-            variables, steps = self.variables[:, possible], self.steps[:, possible]
-            signals, wanted = self._signals(u, variables, steps), self._merit(now) - tolerances.GAIN
-            if not (merits := self._merit(signals)).min() < wanted:
-                first, second = self._promising_pairs(now, signals, variables)
-                variables, steps = (
-                    np.vstack([p[:, first], p[:, second]]) for p in (variables, steps)
-                )
-                merits = self._merit(signals := self._signals(u, variables, steps))
-                if not merits.min(initial=np.inf) < wanted:
-                    break
-            best = merits.argmin()
-            np.add.at(u, variables[:, best], steps[:, best])
-            now = signals[:, best]
-        return u, float(self._merit(now))
+            chosen = merits.argmin()
+            np.add.at(u, variables[:, chosen], steps[:, chosen])
+            now = signals[:, chosen]
+            if idle:
+                rests_until[variables[:, chosen]] = step + rng.integers(*MOVES.rest)
+            else:
+                best, least = u.copy(), float(merits[chosen])
+        return best, least
+
+    def _neighbours(
+        self, u: Array, now: Array, least: float, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array, Array]:
+        """Moves with their signals and merits. Pairs join them if no move gets below `least`."""
+        possible = self._possible(u)
+        if len(possible) > MOVES.batch:
+            possible = rng.choice(possible, MOVES.batch, replace=False)
+        variables, steps = self.variables[:, possible], self.steps[:, possible]
+        merits = self._merit(signals := self._signals(u, variables, steps))
+        if not len(possible) or merits.min() < least - tolerances.GAIN:
+            return variables, steps, signals, merits
+        first, second = self._promising_pairs(now, signals, variables)
+        paired = [np.vstack([part[:, first], part[:, second]]) for part in (variables, steps)]
+        signals = np.hstack([signals, self._signals(u, *paired)])
+        return (
+            np.hstack([np.vstack([variables, variables]), paired[0]]),
+            np.hstack([np.vstack([steps, 0 * steps]), paired[1]]),
+            signals,
+            self._merit(signals),
+        )
 
     def shaken(self, u: Array, count: int, rng: np.random.Generator) -> Array:
         """The point after `count` random moves."""
@@ -89,15 +117,23 @@ class Climber:
         return np.flatnonzero(((self.steps <= up) & (self.steps >= down)).all(axis=0))
 
     def _signals(self, u: Array, variables: Array, steps: Array) -> Array:
-        """(signals, moves). A move touches few inputs, so the first layer is only updated."""
-        after: list[Array] = [u]
+        """(signals, moves), in batches that stay in the processor's cache."""
+        slots, count = steps.shape
+        entries = steps.T.ravel(), variables.T.ravel(), slots * np.arange(count + 1)
+        moves = sparse.csr_array(entries, (count, len(u)))
+        moves = moves.toarray() if len(u) <= MOVES.few_variables else moves
+        size = max(MOVES.cached_values // max(self.lattice.network.sizes[1:]), 32)
+        batches = [moves[first : first + size] for first in range(0, count, size)]
+        return np.hstack([self._forward(u, batch) for batch in batches or [moves]])
+
+    def _forward(self, u: Array, moves: Matrix) -> Array:
+        """A move touches few inputs, so their share in each layer is only updated."""
+        count, after = moves.shape[0], [u]
         for layer, effects in zip(self.lattice.network.layers, self.effects, strict=True):
-            a = np.repeat(layer.bias[:, None], steps.shape[1], axis=1)
-            for source, matrix in layer.terms:
-                a += matrix @ after[source] if source else (matrix @ u)[:, None]
-            if effects is not None:
-                for slot, step in zip(variables, steps, strict=True):
-                    a += to_dense(effects[slot]).T * step
+            a = np.zeros((layer.size, count)) if effects is None else to_dense(moves @ effects).T
+            a += (layer.bias if effects is None else layer.bias + u @ effects)[:, None]
+            for source, matrix in (term for term in layer.terms if term[0]):
+                a += matrix @ after[source]
             after.append(layer.function.evaluate(*layer.arguments(a, after)))
         return after[-1]
 
@@ -125,7 +161,8 @@ class Climber:
             (variables[:, None, leaders, None] == variables[None, :, None]).any(axis=(0, 1))
         ] = np.inf
         estimates[:, leaders] += np.tril(np.full((len(leaders),) * 2, np.inf))  # each pair once
-        best = np.argsort(estimates, axis=None, kind="stable")[: MOVES.pairs]
+        count = min(MOVES.pairs, estimates.size)
+        best = np.argpartition(estimates, count - 1, axis=None)[:count]
         first, second = np.divmod(best[np.isfinite(estimates.flat[best])], len(costs))
         return leaders[first], second
 

@@ -44,7 +44,8 @@ class ClimbingRoute(HostRoute):
             base = self._first_point(task, rng, context)
             for number in range(task.starts):
                 start = self._start(base, known if number % 2 else [], rng) if number else base
-                u, merit = self.climber.climb(start, rng, context)
+                patience = CLIMBS.tabu_steps if number % 8 in (2, 3) else 0
+                u, merit = self.climber.climb(start, rng, context, patience)
                 if all((u != other).any() for _, other in known):
                     known = sorted([*known, (merit, u)], key=lambda entry: entry[0])
                     if found := offer(self.problem, context, lattice.point(u)):

@@ -49,13 +49,15 @@ class MilpSettings:
 class ClimbSettings:
     """Iterated local search on integer inputs."""
 
-    climbs: int = 24  # in a round; every other one starts near a good point
+    # A quarter of the climbs go on past their local minima, until so many steps gain nothing.
+    tabu_steps: int = 40
+    climbs: int = 16  # in a round; every other one starts near a good point
     # Such a start is this many random moves away, and a fresh one at most the last number.
     shakes: tuple[int, int] = (2, 9)
     fresh_shakes: int = 100
     # Local minima of a round that are certified, for the pool.
     reported: int = 2
-    patience: int = 3
+    patience: int = 4
     most_rounds: int = 12
     # Beyond this many weights, a round has a quarter of the climbs.
     large: int = 200_000
