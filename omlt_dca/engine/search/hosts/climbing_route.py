@@ -6,7 +6,7 @@ The best integer point of one region says little there, since a single flip leav
 import numpy as np
 
 from omlt_dca.engine.local.dca import offer
-from omlt_dca.engine.local.integers import big_m_suits, search_neighbourhoods
+from omlt_dca.engine.local.integers import big_m_suits, big_m_will_finish, search_neighbourhoods
 from omlt_dca.engine.local.moves import Climber
 from omlt_dca.engine.local.rounding import Rounder
 from omlt_dca.engine.options import Options
@@ -34,7 +34,9 @@ class ClimbingRoute(HostRoute):
         layers = lattice.network.layers
         weights = sum(matrix.size for layer in layers for source, matrix in layer.terms if source)
         climbs = CLIMBS.climbs // (4 if weights > CLIMBS.large else 1)
-        self.plan = RoundPlan(climbs, CLIMBS.patience, CLIMBS.most_rounds)
+        bits = np.log2(1 + lattice.upper - lattice.lower).sum()
+        easy = bits <= CLIMBS.few_bits or big_m_will_finish(self.problem)
+        self.plan = RoundPlan(climbs, 1 if easy else CLIMBS.patience, CLIMBS.most_rounds)
 
     def run(self, task: Round, context: Context) -> SearchHistory:
         rng, lattice = self.generator(task), self.lattice

@@ -59,6 +59,8 @@ class ClimbSettings:
     reported: int = 2
     patience: int = 4
     most_rounds: int = 12
+    # Among 2^bits points or fewer, one round without a gain is enough.
+    few_bits: int = 16
     # Beyond this many weights, a round has a quarter of the climbs.
     large: int = 200_000
 
