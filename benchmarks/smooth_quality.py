@@ -16,7 +16,7 @@ from tests.support.smooth_models import KINDS, SmoothModel, draw
 STARTS, FEASIBLE, SAME = 50, 1e-7, 1e-6
 IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 60, "bound_relax_factor": 0.0}
 IPOPT |= {"constr_viol_tol": 1e-9}
-VERDICTS = "better", "as good", "worse", "no point", "infeasible answer"
+VERDICTS = "as good or better", "worse", "no point", "infeasible answer"
 
 
 def best_of_ipopt(case: SmoothModel) -> float:
@@ -44,7 +44,7 @@ def verdict(seed: int) -> str:
     if violation > FEASIBLE or abs(cost - results.incumbent_objective) > FEASIBLE:
         return "infeasible answer"
     behind = (cost - best_of_ipopt(case)) / (1 + abs(cost))
-    word = "worse" if behind > SAME else "better" if behind < -SAME else "as good"
+    word = "worse" if behind > SAME else "as good or better"
     return word if results.extra_info.certified else f"{word}, uncertified"
 
 
@@ -53,7 +53,7 @@ def main() -> None:
     for seed, found in verdicts(verdict, __doc__, models=1000, first=10_000):
         for kind in (draw(seed).kind.__name__, "all"):
             counts[kind].update(["models", *found.split(", ")])
-        if found not in VERDICTS[:2]:
+        if found != VERDICTS[0]:
             print(f"seed {seed} ({draw(seed).kind.__name__}): {found}", flush=True)
     columns = "models", *VERDICTS, "uncertified"
     rows = [[kind, *(count[column] for column in columns)] for kind, count in counts.items()]
