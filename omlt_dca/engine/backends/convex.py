@@ -10,7 +10,7 @@ from omlt_dca.engine.backends.active_set import ActiveSet
 from omlt_dca.engine.backends.interior import InteriorPoint
 from omlt_dca.engine.backends.program import Program, Solution, Status
 from omlt_dca.engine.backends.settings import CONVEX
-from omlt_dca.engine.backends.simplex import Simplex
+from omlt_dca.engine.backends.simplex import Simplex, is_mostly_bounds
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.graph import Array
 from omlt_dca.network.matrices import stack_rows
@@ -52,7 +52,7 @@ class ConvexSolver:
     def _first_rows(self) -> Array:
         program, guess = self.program, self.guess
         everything = np.arange(program.rows.shape[0])
-        if guess is None or self.choices[0] is InteriorPoint:
+        if guess is None or self.choices[0] is InteriorPoint or is_mostly_bounds(program):
             return everything
         slack = program.slack(guess.x)
         slack[(guess.multipliers != 0) | (program.row_lower == program.row_upper)] = 0

@@ -84,6 +84,16 @@ def sides_at(program: Program, guess: Solution) -> tuple[Array, Array]:
     )
 
 
+def is_mostly_bounds(program: Program) -> bool:
+    """Whether it is large, and most rows read one variable at most, as with many one-input blocks.
+
+    Presolve turns those into bounds at once, where the simplex method pivots for each of them.
+    """
+    rows = program.rows
+    large = rows.shape[0] >= CONVEX.many_rows and sparse.issparse(rows)
+    return bool(large and np.quantile(np.diff(rows.indptr), 0.9) <= 1)
+
+
 class Simplex:
     """Starts from the guess's active set, and keeps its basis when rows are added."""
 
@@ -95,6 +105,8 @@ class Simplex:
         large = program.rows.shape[0] >= CONVEX.many_rows and sparse.issparse(program.rows)
         options = LARGE if large else {"presolve": "off"}
         self.highs = load(program, None, simplex_iteration_limit=limit, **options)
+        if is_mostly_bounds(program):
+            return  # a basis would keep presolve from running
         if guess is not None and large:
             start_from(self.highs, *sides_at(program, guess))
         elif guess is not None and guess.reduced.any():
