@@ -44,4 +44,5 @@ def unpacked_bytes(path: Path, limit: int) -> bytes:
 
 def _check_size(size: int, limit: int, subject: str) -> None:
     if size > limit:
-        raise ValueError(f"{subject} too large: the size limit is {limit / 1e6:,.0f} MB")
+        size_limit = f"{limit / 1e9:.0f} GB" if limit > 2e9 else f"{limit / 1e6:.0f} MB"
+        raise ValueError(f"{subject} too large: the size limit is {size_limit}")

@@ -70,11 +70,14 @@ def test_a_smooth_file_matches_onnxruntime(name):
     assert_matches(path, load_onnx(path, lower=-1, upper=1))
 
 
-def test_the_classifier_names_its_logits():
+def test_the_classifier_loads_as_its_probabilities_or_its_logits():
     path = zoo.ZOO / "exported" / "skl2onnx_mlp_classifier.onnx"
-    with pytest.raises(ValueError, match=r"ArgMax.*outputs=\['add_result2'\]"):
-        load_onnx(path)
-    assert load_onnx(path, outputs=["add_result2"]).network.piecewise_linear
+    whole, logits = load_onnx(path).network, load_onnx(path, outputs=["add_result2"]).network
+    assert logits.piecewise_linear
+    point = np.linspace(-1, 1, whole.n_inputs)
+    odds = np.exp(logits.forward(point))
+    odds = odds if len(odds) > 1 else np.r_[1, odds]
+    np.testing.assert_allclose(whole.forward(point), odds / odds.sum(), rtol=1e-9)
 
 
 def test_the_broken_export_names_its_stray_inputs():

@@ -146,9 +146,17 @@ def _near_samples(
 
 
 def away_from_spikes(
-    surrogate: Surrogate, limits: Polytope, plan: np.ndarray, conditions: Conditions
+    surrogate: Surrogate,
+    limits: Polytope,
+    plan: np.ndarray,
+    conditions: Conditions,
+    baseline: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Draw each hour of `plan` towards calm samples, the further the more like hours spiked."""
+    """Draw each hour of `plan` towards calm samples, the further the more like hours spiked.
+
+    The cheapest calm samples may lie at the very edge of a jump, where the surrogate foresees a
+    loss against `baseline`. Then the baseline is calm too, and so is the point halfway to it.
+    """
     if not isinstance(surrogate, ChargeSurrogate) or surrogate.spikes is None:
         return plan
     levels = np.column_stack([plan.sum(axis=1), conditions.matrix(surrogate.context)])
@@ -159,4 +167,9 @@ def away_from_spikes(
     for hour in np.flatnonzero(retreats):
         safer[hour] += retreats[hour] * (surrogate.spikes.calm_loads(levels[hour]) - plan[hour])
     nearest = limits.nearest(onto_totals(safer, levels[:, 0], box.lower, box.upper).ravel())
-    return plan if nearest is None else nearest.reshape(plan.shape)
+    if nearest is None:
+        return plan
+    safer = nearest.reshape(plan.shape)
+    if baseline is not None and surrogate.risk(safer, baseline, conditions).sum() >= 0:
+        return (safer + baseline) / 2
+    return safer

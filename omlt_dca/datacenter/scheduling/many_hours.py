@@ -88,7 +88,7 @@ def schedule_day(
         )
     plan, interrupted = plan_hours(surrogate, support, day, seed, time_limit)
     if not asking:
-        plan = away_from_spikes(surrogate, support.limits, plan, conditions)
+        plan = away_from_spikes(surrogate, support.limits, plan, conditions, day.baseline)
     if surrogate.risk(plan, day.baseline, conditions).sum() >= 0:
         plan = day.baseline
     predicted = DaySchedule(

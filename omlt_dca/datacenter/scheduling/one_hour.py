@@ -65,7 +65,7 @@ def schedule(
         support = find_support(surrogate, limits, demand.baseline[None], hour)
         model = ChargeModel(surrogate, support.limits, hour, baseline=demand.baseline[None])
         minima = [
-            away_from_spikes(surrogate, support.limits, loads[None], hour)[0]
+            away_from_spikes(surrogate, support.limits, loads[None], hour, demand.baseline[None])[0]
             for loads in model.minima(model.solve(**options))[:1]
         ]
         result = _predicted(surrogate, demand, minima, model.interrupted)
