@@ -79,6 +79,14 @@ def plan_budget(descent: GradientDescent) -> Budget:
             patience=1,
             most_rounds=4,
         )
+    if (
+        problem.curved
+        and problem.unstable.any()
+        and len(descent.row_lower)
+        and narrow.telling_merit
+    ):
+        # Kinks under curved rows make many optima, and a local solve often ends in a far one.
+        narrow = replace(narrow, telling_merit=False, patience=2 * narrow.patience)
     if few or balances:
         return narrow
     # A region's LP is dear, so gradient descent gets close to the vertex before one is solved.
