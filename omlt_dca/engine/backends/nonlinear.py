@@ -23,6 +23,7 @@ class NonlinearSettings:
     fallback_iterations: int = 50
     # For a program that only stands in for another.
     rough_tolerance: float = 1e-5
+    rough_violation: float = 0.01
     rough_iterations: int = 25
 
 
@@ -80,8 +81,11 @@ def approach(program: NonlinearProgram, guess: Solution, context: Context) -> So
     rough = dict.fromkeys(("primal_tolerance", "dual_tolerance"), NONLINEAR.rough_tolerance)
     rough |= {"max_iterations": NONLINEAR.rough_iterations} if method is SQP else {}
     found = method.with_options(**rough).solve(program, guess, context.limits.remaining())
-    usable = found.status is not Status.UNBOUNDED and np.isfinite(program.at(found.x).outputs).all()
-    return found if usable else guess
+    if found.status is Status.UNBOUNDED or not np.isfinite(program.at(found.x).outputs).all():
+        return guess
+    # A method that ran out of iterations may have been far from the rows just then.
+    allowed = max(program.violation(guess.x), NONLINEAR.rough_violation)
+    return found if program.violation(found.x) <= allowed else guess
 
 
 def _diverges(program: NonlinearProgram, x: Array) -> bool:
