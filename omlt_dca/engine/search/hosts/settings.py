@@ -15,6 +15,8 @@ class SparseSettings:
     descents: int = 2
     # The host's cost is modelled by this many of the latest cuts.
     cuts: int = 40
+    # Each round also starts from the best point, moved by about this much.
+    nudge: float = 0.15
     patience: int = 2
     most_rounds: int = 8
 

@@ -39,7 +39,7 @@ class SparseRoute(HostRoute):
         rng, reduced = self.generator(task), ReducedHost(self.host)
         with context.log.phase("planes"):
             lps = self._warm(context)
-            z = task.history.minima[0].z if task.history.minima else None
+            z = self._nudged(task.history.minima[0].z, rng) if task.history.minima else None
             if task.given is not None and np.isfinite(task.given[self.host.inputs]).all():
                 z = np.nan_to_num(task.given)
             minima = [self._descend(lps, z, reduced)]
@@ -49,6 +49,10 @@ class SparseRoute(HostRoute):
             with context.log.phase("planes"):
                 minima += [self._descend(lps, z, reduced) for z in points]
         return SearchHistory([found for found in minima if found])
+
+    def _nudged(self, z: Array, rng: np.random.Generator) -> Array:
+        """A neighbouring basin may be a little better, and the cuts are too coarse to show it."""
+        return self.problem.clip(z + SPARSE.nudge * rng.normal(size=len(z)))
 
     def _warm(self, context: Context) -> SuccessiveLps:
         """The host at the basis of its own optimum, which is solved for only once."""
