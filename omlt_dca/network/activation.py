@@ -14,7 +14,7 @@ import numpy as np
 Interval = tuple[Any, Any]  # arrays of lower and upper bounds
 
 # An interval is widened by this share of its ends, for the rounding in evaluating f there.
-ROUNDING = 1e-14
+EVALUATION_ERROR = 1e-14
 
 
 class Activation:
@@ -112,7 +112,7 @@ class Wave(Curve):
     def interval(self, a: Interval, *operands: Interval) -> Interval:
         def reaches(phase: float) -> Any:
             first, last = ((end - phase) / (2 * np.pi) for end in widened(*a))
-            return np.ceil(first - ROUNDING) <= last + ROUNDING
+            return np.ceil(first - EVALUATION_ERROR) <= last + EVALUATION_ERROR
 
         (peak,) = self.turning_points
         with np.errstate(invalid="ignore"):
@@ -160,5 +160,5 @@ class Product(Activation):
 def widened(low: Any, high: Any) -> Interval:
     """The interval rounded outwards. An end that overflowed, or is NaN, opens."""
     with np.errstate(invalid="ignore"):
-        low, high = low - ROUNDING * abs(low), high + ROUNDING * abs(high)
+        low, high = low - EVALUATION_ERROR * abs(low), high + EVALUATION_ERROR * abs(high)
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)

@@ -1,6 +1,6 @@
 """Batched projected gradient: Adam in float32 with a cosine decay, restarted until time is up.
 
-It shares no code with dca's own scout, so that a flaw in one cannot flatter the other.
+It shares no code with dca's own gradient search, so that a flaw in one cannot flatter the other.
 """
 
 import itertools

@@ -1,6 +1,6 @@
 """Solve a nonlinear program to a first-order point: try each solver, and check its answer."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -8,26 +8,10 @@ import numpy as np
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram
 from omlt_dca.engine.backends.program import Solution, Status
+from omlt_dca.engine.backends.settings import NONLINEAR
 from omlt_dca.engine.backends.uno import BARRIER, SQP, WARM_BARRIER, Uno
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.network.graph import Array
-
-
-@dataclass(frozen=True)
-class NonlinearSettings:
-    """Which of Uno's methods takes a nonlinear program."""
-
-    # Up to this many variables the SQP method is the quicker, and it ends exactly on its bounds.
-    sqp_variables: int = 200
-    # Where it fails, the barrier method helps soon or not at all: by keeping off a domain's edge.
-    fallback_iterations: int = 50
-    # For a program that only stands in for another.
-    rough_tolerance: float = 1e-5
-    rough_violation: float = 0.01
-    rough_iterations: int = 25
-
-
-NONLINEAR = NonlinearSettings()
 
 
 class NonlinearBackend(Protocol):

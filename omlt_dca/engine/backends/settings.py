@@ -40,6 +40,20 @@ class MixedSettings:
 
 
 @dataclass(frozen=True)
+class NonlinearSettings:
+    """Which of Uno's methods takes a nonlinear program."""
+
+    # Up to this many variables the SQP method is the quicker, and it ends exactly on its bounds.
+    sqp_variables: int = 200
+    # Where it fails, the barrier method helps soon or not at all: by keeping off a domain's edge.
+    fallback_iterations: int = 50
+    # For a program that only stands in for another.
+    rough_tolerance: float = 1e-5
+    rough_violation: float = 0.01
+    rough_iterations: int = 25
+
+
+@dataclass(frozen=True)
 class ClockSettings:
     """DAQP's set-up and PIQP cannot be interrupted, so their work is judged before it begins."""
 
@@ -49,4 +63,5 @@ class ClockSettings:
     timed_entries: int = 50_000
 
 
-CONVEX, MIXED, CLOCK = ConvexSettings(), MixedSettings(), ClockSettings()
+CONVEX, MIXED = ConvexSettings(), MixedSettings()
+NONLINEAR, CLOCK = NonlinearSettings(), ClockSettings()

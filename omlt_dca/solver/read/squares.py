@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 from omlt_dca.network.graph import Array
 
 # With the diagonal scaled to 1, an eigenvalue or a remainder this small is rounding.
-ROUNDING = 1e-11
+NEGLIGIBLE = 1e-11
 # Added to that diagonal, so that the sparse factorisation of a singular H meets no zero pivot.
 SHIFT = 1e-14
 # A group of coupled variables is factorised densely if it is this small, or this full.
@@ -51,7 +51,7 @@ def complete_squares(hessian: sparse.csr_array, linear: Array) -> Squares | None
     rest, parts = linear.copy(), []
     for members, root, shares in groups:
         left = target[members] - shares @ root
-        kept = abs(left) > ROUNDING * abs(target[members]).max(initial=0)
+        kept = abs(left) > NEGLIGIBLE * abs(target[members]).max(initial=0)
         rest[members] = np.where(kept, left * unit[members], 0)
         columns = members[root.indices]
         shape = len(shares), len(linear)
@@ -69,9 +69,9 @@ def _coupled_groups(hessian: sparse.csr_array) -> list[Array]:
 
 def _by_eigenvalues(block: sparse.csr_array, b: Array) -> tuple[sparse.csr_array, Array] | None:
     values, vectors = np.linalg.eigh(block.toarray())
-    if values[0] < -ROUNDING * values[-1]:
+    if values[0] < -NEGLIGIBLE * values[-1]:
         return None
-    kept = values > ROUNDING * values[-1]
+    kept = values > NEGLIGIBLE * values[-1]
     roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
     return sparse.csr_array((vectors * roots).T), b @ vectors / roots
 
@@ -85,7 +85,7 @@ def _by_cholesky(block: sparse.csr_array, b: Array) -> tuple[sparse.csr_array, A
         return None
     order, pivots, lower = factors.perm_c, factors.U.diagonal(), sparse.csr_array(factors.L)
     # Along a null direction, the shifts of all the variables add up in one pivot.
-    noise = ROUNDING + 10 * SHIFT * len(b)
+    noise = NEGLIGIBLE + 10 * SHIFT * len(b)
     kept = np.flatnonzero(pivots * (lower * lower).sum(axis=0) > noise)
     roots = np.sqrt(pivots[kept])
     root = sparse.csr_array(sparse.diags_array(roots) @ sparse.csr_array(lower.T)[kept][:, order])
