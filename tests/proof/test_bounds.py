@@ -85,4 +85,5 @@ def test_a_milp_counts_only_points_below_the_cutoff(squares, optimum):
     program, integer = covering_program(squares=squares), np.ones(2, dtype=bool)
     above = solve_mixed(program, integer, Context(), cutoff=optimum + 0.5)
     assert (above.status, above.bound) == (Status.OPTIMAL, pytest.approx(optimum))
-    assert solve_mixed(program, integer, Context(), cutoff=optimum - 0.5).bound >= optimum - 0.5
+    below = solve_mixed(program, integer, Context(), cutoff=optimum - 0.5)
+    assert (below.status, below.bound) == (Status.INFEASIBLE, np.inf)

@@ -71,6 +71,9 @@ def solve_mixed(
         options = _options(gap, nodes, emphasis, cutoff)
         # A tangent program's costs are not the true ones.
         test = close_enough if linear is program else None
+        if emphasis is Emphasis.BOUND and np.isfinite(cutoff):
+            # HiGHS's MILP solver ignores its option for a cut-off, so that is a row too.
+            linear = linear.plus_rows(linear.cost[None], -np.inf, cutoff)
         return _branch(linear, whole, context, guess, options, on_bound, test)
 
     if program.squares is None:

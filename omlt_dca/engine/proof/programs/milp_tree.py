@@ -42,7 +42,7 @@ class MilpBounder(Bounder[MilpNode, SolvedMilp]):
             shift = relaxation.offset - tolerances.MILP / factor
             cutoff = factor * (goal.cutoff - shift) + 2 * tolerances.GAIN
             found = solve_mixed(
-                _below(_magnified(program, factor), cutoff),
+                _magnified(program, factor),
                 integer,
                 context,
                 cutoff=cutoff,
@@ -78,11 +78,6 @@ def _magnified(program: Program, factor: float) -> Program:
     old, root = program.squares, factor**0.5
     squares = old and Affine(root * old.matrix, root * old.offset)
     return replace(program, cost=factor * program.cost, squares=squares)
-
-
-def _below(program: Program, cutoff: float) -> Program:
-    """With the cut-off as a row, since HiGHS's MILP solver ignores its option for one."""
-    return program if program.squares else program.plus_rows(program.cost[None], -np.inf, cutoff)
 
 
 def _unbounded_pairs(relaxation: Relaxation) -> np.ndarray:
