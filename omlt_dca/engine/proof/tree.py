@@ -4,8 +4,8 @@ A *bounder* bounds open nodes, and a *branching rule* divides those that stay be
 new pair of them needs no change here. A node may stand for a block of several sub-problems.
 
 The tree drops whatever a rule does not return, and counts it as proven. So the rule's `Branches`
-must cover every point of its nodes that may lie below the cut-off. A node's bound must be -inf
-where nothing is known, and never NaN, which the comparisons here would prune.
+must cover every point of its nodes that may lie below the cut-off. A node's bound is -inf where
+nothing is known. One that is NaN proves nothing, so its node stays unresolved.
 """
 
 import heapq
@@ -101,7 +101,7 @@ class Tree(Generic[N, Evaluation]):
 
     def remaining(self) -> list[N]:
         nodes = [*(entry[2] for entry in self._heap), *self._stack, *self._unresolved]
-        return [node for node in nodes if node.bound < self.target.cutoff]
+        return [node for node in nodes if not node.bound >= self.target.cutoff]
 
     def run(self, most_work: float = math.inf) -> float:
         """Returns the bound. It can be called again with more work."""
@@ -127,10 +127,12 @@ class Tree(Generic[N, Evaluation]):
         if nodes := [node for node in nodes if node.bound < self.target.cutoff]:
             evaluation = self.bounder(nodes, lambda bound: self.on_bound(min(bound, self.bound)))
             branches = self.rule(evaluation)
-            self._stack += branches.children
-            for node in branches.unresolved:
+            self._stack += [node for node in branches.children if not math.isnan(node.bound)]
+            unknown = [node for node in branches.children if math.isnan(node.bound)]
+            for node in (*branches.unresolved, *unknown):
+                bound = -math.inf if math.isnan(node.bound) else node.bound
                 self._unresolved.append(node)
-                self._least_unresolved = min(self._least_unresolved, node.bound)
+                self._least_unresolved = min(self._least_unresolved, bound)
 
     def _take(self) -> list[N]:
         """About one batch, of the lowest bounds."""
