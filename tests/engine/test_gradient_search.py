@@ -15,7 +15,8 @@ from omlt_dca.engine.search.projection import Projection
 from omlt_dca.engine.search.starts import draw_starts
 from omlt_dca.solver.read.reading import Reading
 from omlt_dca.solver.read.survey import survey
-from tests.models import arrays, dense, small
+from tests.models import arrays, dense, small, solve
+from tests.support.generated import forward
 from tests.support.networks import finite_differences
 from tests.support.problems import mlp
 
@@ -88,3 +89,14 @@ def test_gradient_descent_ends_near_the_optimum_and_meets_a_soft_row():
     batch = descent.run(descent.batch(starts), StepSchedule(200, 0.6, 1), Context())
     best = descent.points(batch)[:, batch.ranking()[0]]
     np.testing.assert_allclose(problem.units.unscaled(best), [0.6, -0.4], atol=5e-3)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_rows_that_pin_every_input_leave_nothing_to_search_and_no_warning():
+    layers, point = dense([3, 8, 8, 1]), [-0.3, -0.3, 0.0]
+    model = small(layers, lower=-1e12, upper=1e12)
+    model.copies, model.pins = pyo.Var(range(3)), pyo.ConstraintList()
+    for k, value in enumerate(point):
+        model.pins.add((value, model.copies[k], value))
+        model.pins.add(model.copies[k] == model.nn.inputs[k])
+    assert solve(model).incumbent_objective == pytest.approx(forward(layers, np.array(point))[0])

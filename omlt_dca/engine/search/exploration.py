@@ -79,5 +79,10 @@ def _distinct(batch: Batch, count: int) -> list[int]:
             break
         if not taken[place]:
             chosen.append(place)
-            taken |= np.mean((batch.x - batch.x[:, [place]]) ** 2, axis=0) <= ROUNDS.same_basin**2
+            taken |= within_one_basin(batch.x - batch.x[:, [place]])
     return chosen
+
+
+def within_one_basin(steps: Array) -> Array:
+    """For each column, whether its root mean square is small. With no rows, it is."""
+    return (steps**2).sum(axis=0) <= len(steps) * ROUNDS.same_basin**2

@@ -13,6 +13,7 @@ from omlt_dca.engine.search.budget import OPENING, Budget, is_deep, plan_budget
 from omlt_dca.engine.search.exploration import (
     explore,
     run_with_integers_rounded,
+    within_one_basin,
 )
 from omlt_dca.engine.search.gradient import Batch, GradientDescent, StepSchedule
 from omlt_dca.engine.search.route import Round, RoundPlan, Route, SearchHistory
@@ -100,7 +101,7 @@ class GradientRoute(Route):
         return offer(self.problem, context, nearest_point(self.problem, z, context))
 
     def _covers(self, seen: Array, seen_merit: float, z: Array, merit: float) -> bool:
-        near = np.mean((seen - z)[self.descent.free] ** 2) <= ROUNDS.same_basin**2
+        near = within_one_basin((seen - z)[self.descent.free])
         return (
             near
             and merit >= seen_merit - ROUNDS.noise
