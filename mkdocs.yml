@@ -70,7 +70,6 @@ nav:
       - comparing.md
       - datacenter.md
       - own-history.md
-      - own-history.md
       - api.md
   - Inside:
       - method.md
