@@ -8,12 +8,13 @@ import argparse
 import importlib
 import json
 import multiprocessing
-import resource
 import time
 from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from benchmarks.jobs import ROOT, load_jobs
+from benchmarks.memory import peak_megabytes, reset_peak
 
 GROWTH = {
     "Admission, blocks": (
@@ -45,17 +46,18 @@ def measure(module: str, name: str, arguments: tuple) -> tuple[float, float, flo
     from omlt_dca import ComplementarityReluFormulation
 
     job = getattr(importlib.import_module(module), name)(0, *arguments)
-    before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    reset_peak()  # making a grid's data takes more memory than solving it
+    before, began = peak_megabytes(), time.process_time()
     model = job.build(ComplementarityReluFormulation)
     built = time.process_time()
     results = solve(model)
-    solved, peak = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    solved, peak = time.process_time(), peak_megabytes()
     outcome = "no point"
     if results.incumbent_objective is not None:
         results.solution_loader.load_solution()
         outcome = "certified" if results.extra_info.certified else "feasible"
         outcome = outcome if job.score(model).feasible else "infeasible"
-    return built - began, solved - built, (peak - before) / 1024, outcome
+    return built - began, solved - built, peak - before, outcome
 
 
 def growth() -> None:
@@ -64,8 +66,9 @@ def growth() -> None:
     rows = []
     for label, (module, name, sizes) in GROWTH.items():
         for size, arguments in sizes.items():
-            with multiprocessing.get_context("spawn").Pool(1) as fresh:
-                build, solving, memory, outcome = fresh.apply(measure, (module, name, arguments))
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+                measured = fresh.submit(measure, module, name, arguments)
+            build, solving, memory, outcome = measured.result()
             rows.append(
                 [label, f"{size:,}", f"{build:.1f}", f"{solving:.1f}", f"{memory:.0f}", outcome]
             )

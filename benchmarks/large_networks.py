@@ -2,7 +2,6 @@
 
 import argparse
 import multiprocessing
-import resource
 import sys
 import time
 import tracemalloc
@@ -17,6 +16,7 @@ import pyomo.environ as pyo
 from onnx import helper, numpy_helper
 from threadpoolctl import threadpool_limits
 
+from benchmarks.memory import peak_megabytes
 from benchmarks.report import publish, table
 from omlt_dca import check_solution, load_onnx
 from tests.support import zoo
@@ -56,9 +56,7 @@ def large_case(entry: dict[str, Any], time_limit: float) -> tuple[list[object], 
     confirmed = check_solution(model.nn).outputs
     before, after = (outputs[first] - outputs[second] for outputs in (centre, confirmed))
     point = np.array([variable.value for variable in model.nn.inputs.values()])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+    peak = peak_megabytes()
     row: list[object] = [Path(entry["file"]).stem, f"{loaded.network.n_neurons:,}"]
     row += [f"{seconds:.2f} s" for seconds in np.diff(times)]
     row += [f"{before:.4f}", f"{after:.4f}", f"{peak:.0f} MB"]

@@ -2,7 +2,6 @@
 
 import logging
 import multiprocessing
-import resource
 import statistics
 import time
 from typing import Any
@@ -12,6 +11,7 @@ from omlt.neuralnet import ReluBigMFormulation
 from pyomo.contrib.solver.common.factory import SolverFactory
 from threadpoolctl import threadpool_limits
 
+from benchmarks.memory import peak_megabytes
 from benchmarks.report import publish, table
 from tests.support.problems import box_model, paper_case
 
@@ -57,7 +57,7 @@ def in_fresh_process(task: tuple[bool, int]) -> dict[str, Any]:
             results = SolverFactory("dca").solve(model, seed=seed)
             facts |= {"total": time.perf_counter() - began, "value": results.incumbent_objective}
             facts["certified"] = results.extra_info.certified
-    return facts | {"memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
+    return facts | {"memory": peak_megabytes()}
 
 
 def main() -> None:

@@ -3,7 +3,6 @@
 Every time includes building the model. Each row runs in a process of its own.
 """
 
-import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 from omlt.neuralnet import FullSpaceSmoothNNFormulation, ReducedSpaceSmoothNNFormulation
 
+from benchmarks.memory import peak_megabytes
 from benchmarks.report import publish, table
 from omlt_dca import ComplementarityReluFormulation
 from tests.models import dense
@@ -32,9 +32,9 @@ def run(sizes: list[int], route: str, options: dict[str, Any]) -> list[object]:
     began = time.perf_counter()
     model = _model(sizes, PEERS.get(route, ComplementarityReluFormulation))
     results = pyo.SolverFactory("ipopt" if route in PEERS else "dca").solve(model, options=options)
-    seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds, peak = time.perf_counter() - began, peak_megabytes()
     shape, status = "-".join(map(str, sizes)), results.solver.termination_condition
-    return [shape, route, f"{pyo.value(model.cost):.6f}", status, f"{seconds:.2f}", peak // 1024]
+    return [shape, route, f"{pyo.value(model.cost):.6f}", status, f"{seconds:.2f}", round(peak)]
 
 
 def _model(sizes: list[int], formulation: Any) -> Any:
