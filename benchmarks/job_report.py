@@ -10,6 +10,7 @@ from benchmarks.report import DOCS, publish, table
 Seed = dict[str, dict[str, Any]]  # the "long", "short" and "peer" runs of one job at one seed
 # How far dca may be behind the peer, in percent, with the long and the short limit.
 ALLOWED = {"long": 0.01, "short": 0.1}
+LEVEL = 5e-4  # a lead below this many percent is shown as none
 BLUE, GREY, RED = "#1f6fb2", "#8a8a8a", "#c0392b"
 
 
@@ -56,7 +57,7 @@ def _row(job: str, seeds: list[Seed]) -> list[object]:
 def _percent(value: float, kind: str) -> str:
     if not math.isfinite(value):
         return "peer has no point" if value > 0 else "**no point**"
-    text = "0" if abs(value) < 5e-4 else f"{value:+.3f}%"
+    text = "0" if abs(value) < LEVEL else f"{value:+.3f}%"
     return f"**{text}**" if value < -ALLOWED[kind] else text
 
 
@@ -71,9 +72,14 @@ def _draw(runs: dict[str, list[Seed]]) -> None:
     figure = Figure(figsize=(9, 1.5 + 0.26 * len(runs)), layout="constrained")
     quality, clock = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
     for place, seeds in enumerate(runs.values()):
-        leads = [min(max(lead(seed, "long"), -50), 50) for seed in seeds]
-        colours = [RED if value < -ALLOWED["long"] else BLUE for value in leads]
-        quality.scatter(leads, [place] * len(leads), c=colours, s=28, alpha=0.7, linewidths=0)
+        for value in (lead(seed, "long") for seed in seeds):
+            colour, side = RED if value <= -LEVEL else BLUE, "right" if value > 0 else "left"
+            at = min(max(value, -50), 50)
+            if math.isfinite(value):
+                quality.scatter(at, place, c=colour, s=28, alpha=0.7, linewidths=0)
+            else:
+                words = f"one seed: {'the peer' if value > 0 else 'dca'} has no point"
+                quality.text(at, place, words, color=colour, size=8, ha=side, va="center")
     places = range(len(runs))
     for kind, label, colour, marker in (("peer", "peer", GREY, "s"), ("long", "dca", BLUE, "o")):
         times = [_time(seeds, kind) for seeds in runs.values()]
