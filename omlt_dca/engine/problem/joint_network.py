@@ -41,8 +41,8 @@ def _jacobian_entries(network: Network) -> float:
     """An upper bound, from how many inputs a neuron of each layer can depend on."""
     reach = [1.0]
     for layer in network.layers:
-        paths = sum(matrix.size / layer.size * reach[source] for source, matrix in layer.terms)
-        reach.append(min(paths, network.n_inputs))
+        paths = sum(matrix.size * reach[source] for source, matrix in layer.terms)
+        reach.append(min(paths / max(layer.size, 1), network.n_inputs))  # a dead layer is empty
     return float(np.dot(reach, network.sizes))
 
 
