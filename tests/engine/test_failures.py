@@ -10,9 +10,13 @@ import pytest
 from pyomo.contrib.solver.common.results import SolutionStatus
 
 from omlt_dca.engine.backends.active_set import ActiveSet
+from omlt_dca.engine.backends.convex import ConvexSolver
 from omlt_dca.engine.backends.interior import InteriorPoint
 from omlt_dca.engine.backends.program import Program, Solution, Status
 from omlt_dca.engine.backends.simplex import Simplex
+from omlt_dca.engine.runtime.context import Context
+from omlt_dca.engine.runtime.events import EventLog
+from omlt_dca.engine.runtime.limits import Limits
 from tests.models import dense, small, solve
 
 FAULTS = {
@@ -87,3 +91,12 @@ def test_daqp_begins_no_set_up_that_would_outlast_the_limit():
     backend = ActiveSet(program, np.eye(2000), None)
     assert backend.solve(ones, 0.1).status is Status.FAILED
     assert backend.solve(ones, np.inf).status is Status.OPTIMAL
+
+
+@pytest.mark.parametrize("size", [1e-4, 1e-6, 1e-8])
+def test_a_row_that_daqp_takes_for_zero_does_not_make_a_program_infeasible(size):
+    cost, row, side = np.array([-1.0, 1.0]), np.array([[0, size]]), np.array([size])
+    program = Program(cost, row, 0.4 * side, 0.6 * side, np.zeros(2), np.ones(2))
+    solution = ConvexSolver(program, Context(Limits(), EventLog())).solve(cost)
+    assert solution.status is Status.OPTIMAL
+    assert solution.x == pytest.approx([1, 0.4], abs=1e-2)

@@ -11,6 +11,7 @@ from omlt_dca.network.matrices import to_dense
 
 _INFINITY = 1e30
 _EQUALITY = 5
+_ZERO_ROW = 1e-11**0.5  # DAQP takes a shorter row for 0
 _STATUSES = {1: Status.OPTIMAL, -1: Status.INFEASIBLE}
 
 
@@ -52,9 +53,17 @@ class ActiveSet:
             x, _, flag, info = self.workspace.solve()  # type: ignore[union-attr]
         if flag != 1:
             self.workspace = None
-            return Solution(_STATUSES.get(flag, Status.FAILED))
+            status = _STATUSES.get(flag, Status.FAILED)
+            return Solution(Status.FAILED if self._misreads_a_row() else status)
         duals = -np.asarray(info["lam"])
         return Solution(Status.OPTIMAL, np.array(x), duals[len(x) :], duals[: len(x)])
+
+    def _misreads_a_row(self) -> bool:
+        """Whether a row that DAQP takes for 0 excludes 0, so that it says infeasible unseen."""
+        matrix, upper, lower, _ = self.rows
+        norms, n = np.linalg.norm(matrix, axis=1), matrix.shape[1]
+        short = (norms > tolerances.SOLVER) & (norms < _ZERO_ROW)
+        return bool((short & ((lower[n:] > 0) | (upper[n:] < 0))).any())
 
     def _prepare(self, settings: dict[str, float]) -> int:
         if self.workspace is not None:
