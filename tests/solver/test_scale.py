@@ -107,6 +107,17 @@ def test_a_penalty_on_a_networks_own_output(options):
     assert_solved(model, options, -1.8)
 
 
+@pytest.mark.parametrize("options", [{"starts": 1}, {"method": "paper"}], ids=["auto", "paper"])
+def test_an_outputs_large_bias_does_not_hide_a_penalty(options):
+    # The output is 9000 + 2e-4 * (x0 + 2), and the penalty holds x0 + x1 at 0.5.
+    layers = arrays(([[1, 0], [0, 1]], [2, 2]), ([[2e-4, 0]], [9000]))
+    model = base(layers=layers)
+    model.nn.inputs.set_values({0: 0.9, 1: -0.4})
+    two_slacks(model, sum(model.nn.inputs.values()) - 0.5, 1e6)
+    assert solve(model, **options).extra_info.certified
+    assert values(model.nn.inputs) == pytest.approx([-0.5, 1], abs=1e-6)
+
+
 @pytest.mark.parametrize("weight", [1e6, 1e8])
 def test_no_point_near_a_certified_one_beats_it_under_a_penalty(weight):
     layers, rng = dense([8, 14, 14, 1], 3), np.random.default_rng(0)

@@ -123,7 +123,10 @@ def _cost_terms(
     counted |= not (linear[counted].any() or squares.any())
     inside = counted.copy()
     inside[:n] &= model.integer | ~_at_bounds(model, z)
-    moving = weights[inside] @ sizes[inside] + np.square(signals[model.layout.residuals]).sum() / 2
+    # A term's size beyond its spread is an offset, such as an output's bias, and moves nothing.
+    varying = np.minimum(sizes, abs(z[~model.integer]).max(initial=1))
+    varying[:n][model.integer] = sizes[:n][model.integer]
+    moving = weights[inside] @ varying[inside] + (signals[model.layout.residuals] ** 2).sum() / 2
     objective = abs(units.objective(float(model.cost(signals)))) / units.cost
     terms = np.r_[linear[counted], squares]
     least = terms[terms > tolerances.ABSOLUTE_GAP / units.cost].min(initial=1)
