@@ -2,7 +2,7 @@
 
 import itertools
 import traceback
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -23,6 +23,7 @@ from tests.support.promise import keeps_the_promise
 TOLERANCE = 1e-6
 # A solve of ten neurons that needs this long has hung.
 HANG_SECONDS = 30
+ROUNDING = 1e-15  # a constant cost has no slack, and a twin still computes it through rows
 MODES = {
     "default": {},
     "few starts": {"starts": 4},
@@ -136,6 +137,7 @@ def build(case: Case) -> Any:
         model.rows.add((floor, total(weights), ceiling))
     model.cost = pyo.Objective(expr=total(case.cost))
     model.integer_cost = pyo.Expression(expr=0)  # the part of the cost that integers make up
+    model.first_input_cap = pyo.Expression(expr=np.inf)  # what they allow the first input
     return model
 
 
@@ -190,13 +192,16 @@ def _judge_point(case: Case, model: Any, mode: str, results: Any) -> str:
         return "feasible"
     if mode == "proof" and value - results.objective_bound > _gap(value):
         return "falsely proven optimal"
-    if case.optimum is None or value <= case.optimum + slack:
+    if case.optimum is None or value <= case.optimum + slack + ROUNDING:
         return "global optimum"
     if mode == "proof":
         return "falsely proven optimal"
     # Away from a local optimum, the cost falls within every radius, with the integers held.
     value -= pyo.value(model.integer_cost)
     slack += 1e-10 * abs(value)  # a penalty that is paid may dwarf the rest
+    if (cap := pyo.value(model.first_input_cap)) < case.upper[0]:
+        first = np.eye(len(case.cost))[0]
+        case = replace(case, rows=[*case.rows, (first, None, cap)])
     nearby = [(case.minimum(x, radius), radius) for radius in (1e-3, 1e-5)]
     falls = all(least is not None and least < value - 100 * slack * r for least, r in nearby)
     return "falsely optimal" if falls else "local optimum"

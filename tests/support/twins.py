@@ -127,6 +127,7 @@ class Twin:
         """A count that lies above an input, and one that costs something and is best at 0."""
         above, spare = (self.variable(-self.wide(), self.wide(), pyo.Integers) for _ in range(2))
         self.model.rows.add(above >= 3 * self.columns[0])
+        self.model.first_input_cap.expr = above / 3
         self.model.rows.add(spare >= -0.5)
         self.charge(1e6 * self.case.slack * spare)
 
@@ -166,4 +167,4 @@ def _as_good(twin: Verdict, tame: Verdict, case: Case) -> bool:
         return True
     if twin.objective is None:
         return False
-    return twin.objective <= max(tame.objective, case.optimum) + case.slack
+    return twin.objective <= max(tame.objective, case.optimum) + case.slack + awkward.ROUNDING
