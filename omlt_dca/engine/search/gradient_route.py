@@ -102,7 +102,7 @@ class GradientRoute(Route):
 
     def _covers(self, seen: Array, seen_merit: float, z: Array, merit: float) -> bool:
         near = within_one_basin((seen - z)[self.descent.free])
-        return (
+        return bool(
             near
             and merit >= seen_merit - ROUNDS.noise
             and (seen == z)[self.problem.model.integer].all()
