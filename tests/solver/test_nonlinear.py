@@ -256,3 +256,17 @@ def test_a_probability_that_only_nears_zero_is_not_unbounded():
     results = solve(model, starts=8)
     assert results.termination_condition is not TerminationCondition.unbounded
     assert 0 <= results.incumbent_objective < 1e-4
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_basin_hopping_mixes_the_best_modes_of_units_with_curved_balances(seed):
+    # Each unit has over a dozen minima on its circle. The best costs -1.2, and the next 0.03 more.
+    model, units = pyo.ConcreteModel(), range(4)
+    x, y = model.x, model.y = [pyo.Var(units, bounds=(-3, 3)) for _ in range(2)]
+    model.balance = pyo.Constraint(units, rule=lambda _, k: x[k] ** 2 + y[k] ** 2 == 4)
+    model.cost = pyo.Objective(
+        expr=sum(0.1 * (x[k] ** 2 + y[k]) - pyo.cos(12 * x[k]) for k in units)
+    )
+    results = solve(model, seed=seed)
+    assert results.extra_info.certified
+    assert -4.8 - 1e-7 <= results.incumbent_objective <= -4.6  # the rounds alone end above -4.4

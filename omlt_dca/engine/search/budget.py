@@ -23,6 +23,7 @@ class Budget:
     dca: bool
     patience: int  # rounds without a gain before the default search ends
     most_rounds: int
+    hops: bool
 
     def in_round(self, number: int) -> "Budget":
         """Rugged landscapes reward a sweep of many short runs, and smooth ones a slow anneal."""
@@ -68,6 +69,8 @@ def plan_budget(descent: GradientDescent) -> Budget:
         dca=few,
         patience=2 if work < SIZES.medium else 1,
         most_rounds=12 if work < SIZES.small else 6,
+        # Kinks make each hop dear, and add minima that hardly differ.
+        hops=balances and not (problem.model.integer.any() or problem.unstable.any()),
     )
     if is_deep(problem):
         return replace(
@@ -78,6 +81,7 @@ def plan_budget(descent: GradientDescent) -> Budget:
             refine=StepSchedule(0, 0, 0),
             patience=1,
             most_rounds=4,
+            hops=False,
         )
     if (
         problem.curved

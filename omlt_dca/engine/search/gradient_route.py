@@ -35,7 +35,8 @@ class GradientRoute(Route):
 
     @cached_property
     def plan(self) -> RoundPlan:  # type: ignore[override]
-        return RoundPlan(self.budget.starts, self.budget.patience, self.budget.most_rounds)
+        budget = self.budget
+        return RoundPlan(budget.starts, budget.patience, budget.most_rounds, budget.hops)
 
     def run(self, task: Round, context: Context) -> SearchHistory:
         old, new = task.history, SearchHistory()

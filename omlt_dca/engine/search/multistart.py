@@ -14,6 +14,7 @@ from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import Grade, Progress, StartsTried
 from omlt_dca.engine.runtime.incumbents import IncumbentPool
 from omlt_dca.engine.runtime.workers import Submit, open_workers
+from omlt_dca.engine.search.hopping import hop_basins
 from omlt_dca.engine.search.route import Round, Route, SearchHistory
 from omlt_dca.engine.search.routes import choose_route
 from omlt_dca.engine.search.settings import ROUNDS
@@ -32,8 +33,11 @@ def search(
     if not settled:
         if pool.best is None and (options.starts or np.inf) >= ROUNDS.probe_starts:
             route.open(context)
+        given = start if np.isfinite(start).any() else None
         with open_workers(route, options.executor, options.threads, context) as submit:
-            _run_rounds(submit, route, start if np.isfinite(start).any() else None, context, pool)
+            minima = _run_rounds(submit, route, given, context, pool).minima
+        if route.plan.hops and options.starts is None and minima and problem.has_cost:
+            hop_basins(route, minima, context)
     if pool.best and pool.best.candidate.grade is Grade.FEASIBLE:
         route.finish(pool.best.candidate.z, context, set())
     if pool.best is None:
@@ -46,7 +50,7 @@ def search(
 
 def _run_rounds(
     submit: Submit, route: Route, given: Array | None, context: Context, pool: IncumbentPool
-) -> None:
+) -> SearchHistory:
     plan, asked = route.plan, route.options.starts
     total = asked or plan.most_rounds * plan.starts
     pending: deque[tuple[Round, Callable[[], SearchHistory]]] = deque()
@@ -64,10 +68,12 @@ def _run_rounds(
         if pool.cost < before - ROUNDS.worthwhile:
             last_gain = task.number
         if pool.best and not route.problem.has_cost:
-            return
+            break
         patience = plan.patience if pool.best else 2 * plan.patience + 1
-        if asked is None and task.number - last_gain >= patience:
-            return
+        rugged = plan.hops and len(history.minima) == ROUNDS.elites
+        if asked is None and (rugged or task.number - last_gain >= patience):
+            break
+    return history
 
 
 def _window(number: int) -> int:

@@ -56,6 +56,7 @@ class RoundPlan:
     starts: int  # in a round
     patience: int  # rounds without a gain before the search ends
     most_rounds: int
+    hops: bool = False  # basin hopping follows, and takes over early if there are many minima
 
 
 class Route:

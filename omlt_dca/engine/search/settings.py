@@ -87,6 +87,19 @@ class RoundSettings:
 
 
 @dataclass(frozen=True)
+class HopSettings:
+    """Basin hopping, after the rounds."""
+
+    # Each hop redraws a share of the variables from this range.
+    redrawn: tuple[float, float] = (0.2, 0.55)
+    # It ends after this many hops without a gain, for each known minimum but the best ...
+    misses_per_minimum: int = 5
+    # ... or this many, or this many hops in all.
+    most_misses: int = 64
+    most: int = 160
+
+
+@dataclass(frozen=True)
 class SizeSettings:
     """The sizes at which a round's budget changes."""
 
@@ -112,4 +125,4 @@ class SizeSettings:
 
 
 STARTS, GRADIENT = StartSettings(), GradientSettings()
-ROUNDS, SIZES = RoundSettings(), SizeSettings()
+ROUNDS, HOPS, SIZES = RoundSettings(), HopSettings(), SizeSettings()
