@@ -107,6 +107,8 @@ def _arguments(
             options |= value
         elif parameter.default is parameter.empty and name != "training":
             inputs.append(value)
+        elif name == "training" and value is parameter.default:
+            continue  # Keras 3.15 records the default, which is True in layers such as RandomFlip
         elif any(leaf is not None for leaf in require("keras", "keras").tree.flatten(value)):
             options[name] = value
     if options.pop("training", None):
