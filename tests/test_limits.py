@@ -19,6 +19,7 @@ import contextlib, io, json, resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (1_500_000_000,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (120,) * 2)
 from omlt_dca.cli.main import main
+import omlt  # version 1.1 prints a warning of its own, which is no part of a refusal
 ends = {}
 for command in json.load(sys.stdin):
     with contextlib.redirect_stderr(io.StringIO()) as errors:
@@ -88,7 +89,7 @@ def ends(tmp_path_factory):
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # its buffers grow with the cores
         text=True,
     )
-    return json.loads(printed)
+    return json.loads(printed.splitlines()[-1])
 
 
 @pytest.mark.parametrize(("command", "limit"), REFUSALS.items())

@@ -110,7 +110,8 @@ def test_a_build_that_cannot_travel_is_refused():
 
 def test_the_function_outlives_an_import_of_its_subpackage():
     code = "import omlt_dca.compare.rules; from omlt_dca import compare; print(callable(compare))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert printed.splitlines()[-1] == "True"  # OMLT 1.1 prints a warning of its own first
 
 
 def test_table_json_and_plot(tmp_path):

@@ -75,7 +75,10 @@ SINGLE_LAYERS = [
 
 @pytest.mark.parametrize(("shape", "layer"), SINGLE_LAYERS)
 def test_layer_matches_keras(shape, layer):
-    model = randomised(keras.Sequential([keras.Input(shape), layer()]))
+    model = randomised(keras.Sequential([keras.Input(shape), made := layer()]))
+    channels_first = isinstance(made, L.Conv2D) and made.data_format == "channels_first"
+    if channels_first and keras.__version__.startswith("3.15."):
+        pytest.skip("Keras 3.15 cannot run this layer on a CPU")
     assert_matches(model, load_keras(model), -4, 4)
 
 
