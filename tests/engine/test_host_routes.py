@@ -155,7 +155,8 @@ def with_trees(draft: Draft):
         domain="ai.onnx.ml",
         nodes_treeids=np.repeat(trees, 3).tolist(),
         nodes_nodeids=[0, 1, 2] * 30,
-        nodes_hitrates=[1.0] * 90,  # OMLT 1.1 asks for these two
+        nodes_hitrates=[1.0] * 90,  # OMLT 1.1 asks for these three
+        n_targets=1,
         nodes_missing_value_tracks_true=[0] * 90,
         nodes_featureids=np.repeat(trees % 3, 3).tolist(),
         nodes_values=np.repeat(rng.random(30), 3).tolist(),
