@@ -20,7 +20,6 @@ from omlt_dca.engine.problem.rescaling import better_scale
 from omlt_dca.engine.problem.scaling import ScaleHint
 from omlt_dca.engine.problem.settings import SCALING
 from omlt_dca.engine.problem.verification import Verifier
-from omlt_dca.engine.proof.stages import prove, settle_feasibility
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import Candidate, Event, Grade
 from omlt_dca.engine.runtime.incumbents import Answer, IncumbentPool
@@ -197,8 +196,12 @@ def _run_stages(
     if not problem.model.placements:
         solve_without_networks(problem, options.rel_gap, context, pool)
     elif options.rel_gap is not None:
+        from omlt_dca.engine.proof.stages import prove  # most solves need not wait for it to load
+
         prove(problem, options, start, context, pool, method)
     else:
         method(problem, options, start, context, pool)
         if pool.best is None and method is search:
+            from omlt_dca.engine.proof.stages import settle_feasibility
+
             settle_feasibility(problem, context, pool)

@@ -16,7 +16,6 @@ from omlt_dca.engine.runtime.events import Remark, StartsTried, Step, Threshold
 from omlt_dca.engine.runtime.incumbents import Answer
 from omlt_dca.engine.runtime.limits import Limits, Reason
 from omlt_dca.engine.solve import Result, solve
-from omlt_dca.engine.trees.solve import solve_with_trees
 from omlt_dca.network.graph import Array
 from omlt_dca.solver.log import Log
 from omlt_dca.solver.outcome import Entries, Outcome, Point
@@ -51,7 +50,11 @@ def solve_reading(reading: Reading, config: Any, deadline: float, log: Log) -> O
     start = reading.start() if config.warmstart else np.full(model.n_variables, np.nan)
     neurons = sum(placement.network.n_neurons for placement in model.placements)
     log.line(f"{model.n_variables} variables, {len(reading.rows)} rows, {neurons} neurons")
-    run = partial(solve_with_trees, reading.trees) if reading.trees else partial(solve, model)
+    run = partial(solve, model)
+    if reading.trees:  # other solves need not wait for the tree search to load
+        from omlt_dca.engine.trees.solve import solve_with_trees
+
+        run = partial(solve_with_trees, reading.trees)
     result = run(start, options, Limits(deadline), on_step, lambda p: log.line(p.text))
     return _outcome(reading, result)
 
