@@ -15,8 +15,6 @@ from omlt_dca.engine.backends.interior import InteriorPoint
 from omlt_dca.engine.backends.program import Program, Solution, Status
 from omlt_dca.engine.backends.simplex import Simplex
 from omlt_dca.engine.runtime.context import Context
-from omlt_dca.engine.runtime.events import EventLog
-from omlt_dca.engine.runtime.limits import Limits
 from tests.models import dense, small, solve
 
 FAULTS = {
@@ -97,6 +95,6 @@ def test_daqp_begins_no_set_up_that_would_outlast_the_limit():
 def test_a_row_that_daqp_takes_for_zero_does_not_make_a_program_infeasible(size):
     cost, row, side = np.array([-1.0, 1.0]), np.array([[0, size]]), np.array([size])
     program = Program(cost, row, 0.4 * side, 0.6 * side, np.zeros(2), np.ones(2))
-    solution = ConvexSolver(program, Context(Limits(), EventLog())).solve(cost)
+    solution = ConvexSolver(program, Context()).solve(cost)
     assert solution.status is Status.OPTIMAL
     assert solution.x == pytest.approx([1, 0.4], abs=1e-2)

@@ -12,7 +12,7 @@ from omlt_dca.network.matrices import to_dense
 _INFINITY = 1e30
 _EQUALITY = 5
 _ZERO_ROW = 1e-11**0.5  # DAQP takes a shorter row for 0
-_STATUSES = {1: Status.OPTIMAL, -1: Status.INFEASIBLE}
+_OPTIMAL, _INFEASIBLE = 1, -1  # its exit flags
 
 
 class ActiveSet:
@@ -51,10 +51,10 @@ class ActiveSet:
             x, _, flag, info = daqp.solve(None, self.cost, *self.rows, **self.start, **settings)
         elif (flag := self._prepare(settings)) >= 0:
             x, _, flag, info = self.workspace.solve()  # type: ignore[union-attr]
-        if flag != 1:
+        if flag != _OPTIMAL:
             self.workspace = None
-            status = _STATUSES.get(flag, Status.FAILED)
-            return Solution(Status.FAILED if self._misreads_a_row() else status)
+            infeasible = flag == _INFEASIBLE and not self._misreads_a_row()
+            return Solution(Status.INFEASIBLE if infeasible else Status.FAILED)
         duals = -np.asarray(info["lam"])
         return Solution(Status.OPTIMAL, np.array(x), duals[len(x) :], duals[: len(x)])
 
