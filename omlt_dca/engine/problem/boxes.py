@@ -10,6 +10,7 @@ from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.scaling import ScaleHint, Width
 from omlt_dca.engine.problem.settings import HEAVY, HORIZON, IDLE, MARGIN, OTHER_SCALE, ROUNDS
 from omlt_dca.engine.problem.simulation import Simulation
+from omlt_dca.engine.problem.stages import Smoothing
 from omlt_dca.engine.problem.structure import Rules, Structure
 from omlt_dca.network.bounds import ROUNDING
 from omlt_dca.network.graph import Array, Check
@@ -94,7 +95,9 @@ def working_box(
         check()
         values = low[free, None] + (high - low)[free, None] * draws
         nearest_zero = np.clip(0, lower, upper)[free, None]
-        return simulation.forward(np.where(resting[free, None], nearest_zero, values))
+        # Or a sum of many decisions would sit on its bound in all samples, and seem not to move.
+        values = np.where(resting[free, None], nearest_zero, values)
+        return simulation.forward(values, Smoothing(reflects=True))
 
     reach, sized = input_reach(model)
     sized |= model.features | model.looked_up

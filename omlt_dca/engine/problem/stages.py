@@ -11,6 +11,7 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.program import picks
 from omlt_dca.engine.problem.host import Host, LinkedNetwork
 from omlt_dca.engine.problem.lookups import Box, Trees
+from omlt_dca.engine.problem.settings import HORIZON
 from omlt_dca.engine.problem.structure import Push
 from omlt_dca.engine.problem.switches import CONSTANT, Form, Switch
 from omlt_dca.network.batched import BatchedNetwork
@@ -28,6 +29,7 @@ class Smoothing:
 
     sharpness: Array | None = None  # the inverse width of a kink's slope
     softness: Array | None = None  # the width over which a maximum of many is itself rounded
+    reflects: bool = False  # a value beyond one of two limits bounces back, and does not stay on it
 
 
 class LinearMap:
@@ -141,6 +143,11 @@ class EqualityStage(Stage):
 
     def forward(self, x: Array, smoothing: Smoothing) -> None:
         values = self.map(x)
+        if smoothing.reflects:
+            width = self.high - self.low
+            bounced = self.high - abs((values - self.low) % (2 * width) - width)
+            beyond = (values < self.low) | (values > self.high)
+            values = np.where(beyond & (width > 0) & (width < HORIZON), bounced, values)
         np.maximum(values, self.low, out=values)
         x[self.variables] = np.minimum(values, self.high, out=values)
 
