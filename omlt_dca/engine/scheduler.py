@@ -15,11 +15,12 @@ import numpy as np
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.heuristics.heuristic import Heuristic, Report, Shared, Task
+from omlt_dca.engine.local.descent import finish
 from omlt_dca.engine.options import Options
 from omlt_dca.engine.patience import Patience
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.runtime.context import Context
-from omlt_dca.engine.runtime.events import Candidate, Credit, StartsTried
+from omlt_dca.engine.runtime.events import Candidate, Credit, Grade, StartsTried
 from omlt_dca.engine.runtime.incumbents import IncumbentPool
 from omlt_dca.engine.runtime.workers import open_workers
 from omlt_dca.network.graph import Array
@@ -199,6 +200,10 @@ class Scheduler:
 
     def _merge(self, task: Task, report: Report, work: float, context: Context) -> None:
         member, pool = self.members[task.member], self.pool
+        end = min(report.ends, key=lambda each: each.cost, default=None)
+        if end and end.grade is Grade.FEASIBLE and end.cost < pool.cost - self._worthwhile():
+            with context.log.phase("regions"):  # the user's units hold its rows more tightly
+                finish(self.problem, end.z, self.options, context)
         member.work, self.work = member.work + work - task.budget, self.work + work
         member.fruitless += work - task.budget
         if work > 2 * task.budget:  # then it cannot do with less
