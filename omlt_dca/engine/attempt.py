@@ -224,7 +224,7 @@ def _run_stages(
     method = _paper if options.method == "paper" else search
     if options.method == "certify":
         finish(problem, start, options, context)
-    elif not (model.placements or model.lookups or model.integer.any()):
+    elif not (model.placements or model.trees or model.integer.any()):
         _solve_convex(problem, context, pool)
     elif options.rel_gap is not None or options.exact:
         from omlt_dca.engine.proof.stages import prove  # most solves need not wait for it to load

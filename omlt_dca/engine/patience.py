@@ -58,7 +58,7 @@ class Patience:
             return
         gaps = [np.subtract(own, best).clip(0) / self.problem.resolution(best) for own in trials]
         counts = np.array([np.exp(-own / 5).sum() for own in gaps])
-        full = 0.25 if self.problem.model.lookups else FULL_CONFIRMATIONS
+        full = 0.25 if self.problem.model.trees else FULL_CONFIRMATIONS
         counts = np.minimum(counts, np.sqrt(full * counts))
         dissent = np.mean(np.concatenate([[0], *gaps]) > 30)
         ruggedness = 1 if self.problem.model.is_discrete else dissent / 2

@@ -63,7 +63,7 @@ def solve(
         # The user's rho and tolerance are in the objective's units, which must then stay.
         return without_monotone_ends(model, keep_cost=bool(options.rho or options.tolerance))
 
-    options = replace(options, exact=not (model.placements or model.lookups))
+    options = replace(options, exact=not (model.placements or model.trees))
     early = merge_copies, drop_idle_parts, trim_trees, monotone, regroup
     plan = _Plan(
         [*early, fold_constants, tabulate, split_components, monotone],

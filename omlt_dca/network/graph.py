@@ -22,6 +22,7 @@ from omlt_dca.network.activations import ACTIVATIONS
 from omlt_dca.network.convolution import Convolution
 
 Array = NDArray[Any]
+Box = tuple[Array, Array]  # lower and upper bounds
 Matrix = Any  # a 2-D ndarray, a scipy.sparse.csr_array or a Convolution
 Check = Callable[[], None]  # called between the steps of long work, which it may end by raising
 

@@ -180,7 +180,7 @@ def test_trees_of_one_choice_become_a_row(seed):
     m.one = pyo.Constraint(expr=sum(m.nn.inputs.values()) <= 1)
     reduced = tabulate(model := read(m)).model
     points = feasible_points(model)
-    assert not reduced.lookups and len(points) == 3
+    assert not reduced.trees and len(points) == 3
     for each in points.values():
         assert checked(reduced, each.z).objective == pytest.approx(each.objective)
-        assert checked(reduced, each.z + 0.01 * model.looked_up) is None
+        assert checked(reduced, each.z + 0.01 * model.tree_outputs) is None

@@ -104,7 +104,7 @@ class Climb(Heuristic):
         chains, moves = self.shape
         steps = 10 + 3 * self.patience / moves + self.land.moves.degrees / 4
         # Random steps place many continuous variables poorly, but slopes cannot place trees'.
-        handicap = min(1 + (~self.land.moves.whole).sum() / 30, 2 if model.lookups else np.inf)
+        handicap = min(1 + (~self.land.moves.whole).sum() / 30, 2 if model.trees else np.inf)
         return float(steps * (self.land.work @ [1, chains * moves]) * handicap)
 
     def run(self, task: Task, rng: np.random.Generator, context: Context) -> Report:

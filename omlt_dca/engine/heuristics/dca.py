@@ -42,7 +42,7 @@ class Dca(Heuristic):
 
     def cost(self) -> float | None:
         problem, model = self.problem, self.problem.model
-        beyond_an_lp = problem.curved or model.lookups or model.n_residuals
+        beyond_an_lp = problem.curved or model.trees or model.n_residuals
         if beyond_an_lp or problem.network.convolutional or not problem.unstable.any():
             return None
         entries = sum(m.size for layer in problem.network.layers for _, m in layer.terms)

@@ -25,7 +25,7 @@ class Landscape:
         self.decisions = self.structure.decisions
         # A tree's cut and an integer that is rounded up need all the digits.
         rounds = any(problem.model.integer[push.variable] for push in self.structure.all("push"))
-        self.dtype = float if rounds or problem.model.lookups else np.float32
+        self.dtype = float if rounds or problem.model.trees else np.float32
         self.has_plateaus = any(k == "push" and count > 2 for _, k, count in self.structure.steps)
 
     @cached_property

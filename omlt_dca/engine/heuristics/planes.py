@@ -22,7 +22,7 @@ class Planes(Heuristic):
             return None
         # Planes say little of trees, of curvature, or of a whole step of an integer.
         integer_inputs = (model.integer & model.network_inputs).any()
-        blind = len(model.lookups) + self.shared.newton + integer_inputs
+        blind = bool(model.trees) + self.shared.newton + integer_inputs
         return 15 * self.shared.lp_work * (1 + 2 * model.integer.any()) * 3**blind
 
     def run(self, task: Task, rng: np.random.Generator, context: Context) -> Report:
@@ -40,7 +40,7 @@ class Planes(Heuristic):
                 report.trials += [descent.found.cost] * (not self._starts_at_best(task))
             elif descent and (merit := lps.planes.merit(descent.x)) < least:
                 report.near, least = descent.x, merit
-        if problem.model.lookups:  # its starts are blind to trees, so they agree for no reason
+        if problem.model.trees:  # its starts are blind to trees, so they agree for no reason
             report.trials = []
             report.exhausted = not (problem.model.placements or problem.model.integer.any())
         return report

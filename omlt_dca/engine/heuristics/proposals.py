@@ -52,7 +52,7 @@ class Proposals:
     ) -> None:
         self.lps, self.planes, self.context = lps, lps.planes, lps.context
         self.work, self.rng = work, rng
-        self.problem = lps.problem if with_trees else lps.problem.without_lookups
+        self.problem = lps.problem if with_trees else lps.problem.without_trees
         self.side = self.planes.host.pressure
         self.rows = self.planes.first_plane + np.arange(len(self.side))
         self.strain = 0.0

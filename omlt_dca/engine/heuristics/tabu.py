@@ -74,7 +74,7 @@ class Tabu(Heuristic):
     def cost(self) -> float | None:
         problem, model = self.problem, self.problem.model
         # Trees and switches have no slopes, and one step cannot keep an equality.
-        if model.lookups or not model.integer.any() or problem.structure.all("switch"):
+        if model.trees or not model.integer.any() or problem.structure.all("switch"):
             return None
         if not (self.land.usable and model.integer[self.land.decisions].all()):
             return None

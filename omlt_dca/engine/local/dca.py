@@ -80,7 +80,7 @@ def _reject_ray(subproblem: Subproblem) -> None:
 
 def offer(problem: Problem, context: Context, z: Array) -> Candidate | None:
     """Record a point if it is feasible on the true network."""
-    if problem.model.lookups:
+    if problem.model.trees:
         z = np.clip(z, *problem.cell(z))
     cost, violation = problem.evaluate(z)
     context.charge(problem.work)

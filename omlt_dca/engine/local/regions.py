@@ -46,7 +46,7 @@ def walk(
     The walk ends early in a region that is in `solved`, and adds its own regions to that set.
     With `rho`, each region is recorded as an iteration.
     """
-    if problem.model.lookups:  # a region's name says nothing of the cell
+    if problem.model.trees:  # a region's name says nothing of the cell
         problem, solved = problem.in_cell(z), None
     subproblem, path = Subproblem(problem, context, z), set[bytes]()
     try:

@@ -64,7 +64,7 @@ class SuccessiveLps:
         problem, model, x, best = self.problem, self.problem.model, None, None
         z = problem.clip(np.where(model.integer, np.rint(z), z))
         bounds = np.where(model.integer, z, problem.cell(z))
-        bounds = np.where(model.looked_up, [model.lower, model.upper], bounds)
+        bounds = np.where(model.tree_outputs, [model.lower, model.upper], bounds)
         for x, value, change in self._steps(z.clip(*bounds), bounds, reach, width):
             z, slack = problem.clip(x[: len(z)]), x[self.planes.slacks].sum()
             self.context.log.record(Step("planes", z, value - PENALTY * slack, value, 0.0, 0.0))

@@ -3,7 +3,7 @@
     r + below - above = f(z0) + slopes (z - z0),    below, above >= 0
 
 A predictor is not linear, so its plane may cut off good points. The slacks, which are dear, keep
-the program feasible. It proposes points, and proves nothing. A lookup's plane is flat, and each
+the program feasible. It proposes points, and proves nothing. A tree's plane is flat, and each
 square in the cost is replaced by a few chords around its value at z0.
 """
 
@@ -56,7 +56,7 @@ class TangentProgram:
         self.integer = np.r_[model.integer, np.zeros(len(self._lower) - host.n, dtype=bool)]
         self.moving = model.network_inputs & ~model.integer
         passes = (each.work for each in self.networks)
-        self.work = 3e-4 + 2e-8 * len(self._order) + sum(passes) + 1e-4 * len(model.lookups)
+        self.work = 3e-4 + 2e-8 * len(self._order) + sum(passes) + 1e-4 * bool(model.trees)
 
     def _lay_out(self, constant: sparse.coo_array) -> None:
         """Fix the sparsity pattern: of the constant entries, and then of each network's slopes."""
@@ -74,7 +74,7 @@ class TangentProgram:
     def at(self, z: Array, step: float, width: float = 0.0) -> Program:
         """The LP at z, for a `step` of about that length. Kinks are smoothed over `width`."""
         host, model = self.host, self.problem.model
-        x = np.r_[model.with_lookups_applied(z), np.zeros(host.width - host.n)]
+        x = np.r_[model.with_tree_outputs(z), np.zeros(host.width - host.n)]
         data = [self._constant]
         levels, sharpness = x.copy(), np.array([1 / width if width else 1e30])
         for each in self.networks:

@@ -4,9 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from omlt_dca.engine.backends.program import Program, picks, widened
-from omlt_dca.engine.problem.lookups import Box
 from omlt_dca.engine.problem.problem import Problem
-from omlt_dca.network.graph import Array
+from omlt_dca.network.graph import Array, Box
 from omlt_dca.network.tree_rows import TreeRows
 
 

@@ -38,7 +38,10 @@ def nearest_miss(
 def _read_predictors(model: Model, soft: Array) -> Array:
     """A mask of the rows that read a predictor's output, even inside a formula."""
     host = Host(model)
-    rows, read = abs(host.rows.matrix), np.r_[model.looked_up, np.zeros(host.width - host.n, bool)]
+    rows, read = (
+        abs(host.rows.matrix),
+        np.r_[model.tree_outputs, np.zeros(host.width - host.n, bool)],
+    )
     for each in host.networks.values():
         read[each.links] = not each.placement.formulas
     copied = read | ((~soft & (rows @ read > 0)) @ rows > 0)  # a formula reads copies of outputs
@@ -67,10 +70,8 @@ def _elastic(model: Model, weights: Array) -> Model:
         signals=Affine(
             sparse.hstack([matrix[:, :n], slacks, matrix[:, n:]], "csr"), model.signals.offset
         ),
-        lookups=tuple(
-            each.restated(np.arange(n), np.ones(n), np.zeros(n), n + count)
-            for each in model.lookups
-        ),
+        trees=model.trees
+        and model.trees.restated(np.arange(n), np.ones(n), np.zeros(n), n + count),
     )
     cost = np.r_[np.zeros(n), weights[row] / np.maximum(abs(sides[side, row]), 1)]
     return with_objective(wider, Affine(sparse.csr_array(cost[None]), np.zeros(1)))

@@ -100,7 +100,7 @@ def working_box(
         return simulation.forward(values, Smoothing(reflects=True))
 
     reach, sized = input_reach(model)
-    sized |= model.features | model.looked_up
+    sized |= model.features | model.tree_outputs
     centre = np.clip(np.nan_to_num(start), lower, upper)
     reach = np.maximum(reach, np.where(sized, 0, abs(centre)))
     low = np.where(np.isfinite(lower), lower, centre - reach)

@@ -2,7 +2,7 @@
 
 The host's variables are x = (z, w). A *link* w_j stands for one network column that the cost or a
 row reads, mostly an output. The host leaves out that the *responses*, which are the links and the
-lookups' outputs, are functions of z.
+trees' outputs, are functions of z.
 """
 
 from dataclasses import dataclass, replace
@@ -80,7 +80,7 @@ class Host:
     Attributes:
         signals: The model's signals, as functions of x.
         networks: The placements that have links, by their numbers in the model.
-        responses: The columns of x that predictors define: the links, then the lookups' outputs.
+        responses: The columns of x that predictors define: the links, then the trees' outputs.
     """
 
     def __init__(self, model: Model) -> None:
@@ -97,10 +97,10 @@ class Host:
         ends, self.networks = np.searchsorted(columns, starts).tolist(), {}
         for k, placement in enumerate(model.placements):
             if ends[k] < ends[k + 1]:
-                links = slice(ends[k], ends[k + 1])
-                self.networks[k] = LinkedNetwork(placement, links, columns[links] - starts[k])
-        outputs = (each.outputs for each in model.lookups)
-        self.responses = np.concatenate([np.arange(self.n, self.width), *outputs])
+                span = slice(ends[k], ends[k + 1])
+                self.networks[k] = LinkedNetwork(placement, span, columns[span] - starts[k])
+        links = np.arange(self.n, self.width)
+        self.responses = np.r_[links, model.trees.outputs] if model.trees else links
 
     @cached_property
     def cost(self) -> Array:
@@ -111,7 +111,8 @@ class Host:
     def reads(self) -> Matrix:
         """(responses, x), with an entry where the response may depend on the variable."""
         parts = [(each.reads, each.inputs[each.reads.indices]) for each in self.networks.values()]
-        parts += [(each.reads, each.reads.indices) for each in self.model.lookups]
+        if trees := self.model.trees:
+            parts.append((trees.reads, trees.reads.indices))
         columns = np.concatenate([np.zeros(0, int), *(own for _, own in parts)])
         starts = np.concatenate([[0], *(np.diff(reads.indptr) for reads, _ in parts)]).cumsum()
         shape = len(self.responses), self.width
@@ -148,7 +149,7 @@ class Host:
 
     def lifted(self, z: Array) -> Array:
         """The point x with the true responses to z, or a batch of them."""
-        batch = self.model.with_lookups_applied(z).reshape(self.n, int(np.prod(z.shape[1:])))
+        batch = self.model.with_tree_outputs(z).reshape(self.n, int(np.prod(z.shape[1:])))
         links = [each.batched.run(batch[each.inputs])[0] for each in self.networks.values()]
         return np.concatenate([batch, *links]).reshape(self.width, *z.shape[1:])
 

@@ -13,9 +13,7 @@ from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.settings import ROUNDS
 from omlt_dca.network.bounds import ROUNDING, interval_bounds
 from omlt_dca.network.derivatives import Affine
-from omlt_dca.network.graph import Array
-
-Box = tuple[Array, Array]
+from omlt_dca.network.graph import Array, Box
 
 
 def implied_box(model: Model) -> Box:

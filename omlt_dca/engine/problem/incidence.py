@@ -23,7 +23,7 @@ class Incidence:
         self.upper = model.upper.tolist() + [np.inf] * links
         self.integer = model.integer.tolist() + [False] * links
         self.input = (model.network_inputs | model.features).tolist() + [False] * links
-        self.response = model.looked_up.tolist() + [True] * links
+        self.response = model.tree_outputs.tolist() + [True] * links
 
     @cached_property
     def rows_of(self) -> list[list[int]]:

@@ -5,7 +5,7 @@ are affine in the columns: the linear cost, the residuals r and the rows (see `S
 
     minimise  cost + |r|^2 / 2    subject to  row_lower <= rows <= row_upper,  bounds on z
 
-Tree ensembles define some of the variables from others: see `lookups.py`.
+Tree ensembles define some of the variables from others: see `trees.py`.
 """
 
 import copy
@@ -16,7 +16,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from omlt_dca.engine.problem.lookups import Trees
+from omlt_dca.engine.problem.trees import Trees
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array, Matrix, Network
 from omlt_dca.network.matrices import with_entries
@@ -67,7 +67,7 @@ class Model:
     n_residuals: int
     row_lower: Array
     row_upper: Array
-    lookups: tuple[Trees, ...] = ()
+    trees: Trees | None = None
 
     def __post_init__(self) -> None:
         # SciPy sorts a matrix in place when it pleases, which would scramble any that share arrays
@@ -77,29 +77,25 @@ class Model:
             object.__setattr__(self, "signals", Affine(matrix, self.signals.offset))
 
     def with_bounds(self, lower: Array, upper: Array) -> "Model":
-        """The model with other bounds and no lookups. It keeps what was derived from the rows."""
+        """The model with other bounds and no trees. It keeps what was derived from the rows."""
         model = copy.copy(self)
-        vars(model).update(lower=lower, upper=upper, lookups=())
+        vars(model).update(lower=lower, upper=upper, trees=None)
         return model
 
     @property
     def is_discrete(self) -> bool:
         """Whether it has integers or trees, whose values or cells a local solve must hold."""
-        return bool(self.integer.any() or self.lookups)
+        return bool(self.integer.any() or self.trees)
 
     @property
-    def trees(self) -> Trees | None:
-        return next(iter(self.lookups), None)
-
-    @property
-    def looked_up(self) -> Array:
-        """A mask of the variables that lookups define."""
-        return self.mask(*(each.outputs for each in self.lookups))
+    def tree_outputs(self) -> Array:
+        """A mask of the variables that trees define."""
+        return self.mask(self.trees.outputs) if self.trees else self.mask()
 
     @property
     def features(self) -> Array:
-        """A mask of the variables that lookups read."""
-        return self.mask(*(each.reads.indices for each in self.lookups))
+        """A mask of the variables that trees read."""
+        return self.mask(self.trees.reads.indices) if self.trees else self.mask()
 
     @cached_property
     def network_inputs(self) -> Array:
@@ -112,11 +108,11 @@ class Model:
         mask[np.concatenate([np.zeros(0, dtype=int), *variables])] = True
         return mask
 
-    def with_lookups_applied(self, z: Array) -> Array:
-        """The point or batch with the outputs that the lookups give there."""
+    def with_tree_outputs(self, z: Array) -> Array:
+        """The point or batch with the outputs that the trees give there."""
         z = z.copy()
-        for each in self.lookups:
-            z[each.outputs] = each.forward(z)
+        if self.trees:
+            z[self.trees.outputs] = self.trees.forward(z)
         return z
 
     @property

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.problem.implied_bounds import Box, Propagator, propagate
+from omlt_dca.engine.problem.implied_bounds import Propagator, propagate
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.settings import IDLE, MARGIN, POINT
 from omlt_dca.network.bounds import ROUNDING, product_bounds
 from omlt_dca.network.derivatives import Affine
-from omlt_dca.network.graph import Array
+from omlt_dca.network.graph import Array, Box
 
 SHRINKAGE = 4.0  # a coefficient is left as it is unless it shrinks by this factor
 

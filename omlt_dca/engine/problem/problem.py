@@ -97,12 +97,12 @@ class Problem:
 
     @cached_property
     def idle(self) -> Array:
-        """A mask of the variables that only lookups read."""
+        """A mask of the variables that only trees read."""
         model, read = self.model, self.model.signals.matrix.indices
         return model.features & ~model.network_inputs & ~model.mask(read[read < model.n_variables])
 
     @cached_property
-    def without_lookups(self) -> "Problem":
+    def without_trees(self) -> "Problem":
         return replace(self, model=self.model.with_bounds(self.model.lower, self.model.upper))
 
     def resolution(self, cost: float) -> float:
@@ -111,21 +111,21 @@ class Problem:
         return WORTHWHILE * float(np.clip(size, 1e-2, 1e2))
 
     def cell(self, z: Array) -> tuple[Array, Array]:
-        """The bounds within which the lookups' outputs stay as they are at z, and are held there.
+        """The bounds within which the trees' outputs stay as they are at z, and are held there.
 
         A margin gives way where it would leave none of the box, as for an input that rows fix.
         """
         model, (lower, upper) = self.model, (self.model.lower, self.model.upper)
-        for each in model.lookups:
-            low, high = each.cell(z, model.integer)
+        if trees := model.trees:
+            low, high = trees.cell(z, model.integer)
             low, high = np.minimum(low, self.box[1]), np.maximum(high, self.box[0])
             lower, upper = np.clip(low, lower, upper), np.clip(high, lower, upper)
-            lower[each.outputs] = upper[each.outputs] = each.forward(z)
+            lower[trees.outputs] = upper[trees.outputs] = trees.forward(z)
         return lower, upper
 
     def in_cell(self, z: Array) -> "Problem":
-        """The problem within z's cell, which has no lookups."""
-        if not self.model.lookups:
+        """The problem within z's cell, which has no trees."""
+        if not self.model.trees:
             return self
         model, (lower, upper) = self.model, self.cell(z)
         idle = self.idle

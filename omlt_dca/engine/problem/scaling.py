@@ -109,10 +109,8 @@ def scale(
     row_units = np.maximum(row_units, POINT * constant_size)
     units = Units(shift, np.concatenate([unit, *layer_units]), cost_unit, 0.0, row_units)
     signals = Affine(scale_rows(matrix, 1 / _signal_units(model, units)), model.signals.offset)
-    lookups = (
-        each.restated(np.arange(len(unit)), unit, shift, len(unit)) for each in model.lookups
-    )
-    scaled = replace(model, placements=tuple(placements), signals=signals, lookups=tuple(lookups))
+    trees = model.trees and model.trees.restated(np.arange(len(unit)), unit, shift, len(unit))
+    scaled = replace(model, placements=tuple(placements), signals=signals, trees=trees)
     return in_units(model, scaled, units)
 
 

@@ -8,21 +8,20 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from omlt_dca.engine.backends.program import picks
-from omlt_dca.engine.problem.lookups import Box
 from omlt_dca.engine.problem.stages import (
     EqualityStage,
     LinearMap,
-    LookupStage,
     NetworkStage,
     PushStage,
     Smoothing,
     Stage,
     SwitchStage,
+    TreeStage,
     as_slice,
 )
 from omlt_dca.engine.problem.structure import Structure
 from omlt_dca.network.derivatives import Affine
-from omlt_dca.network.graph import Array, Matrix
+from omlt_dca.network.graph import Array, Box, Matrix
 
 EXACT = Smoothing()
 FAR = 1e30  # stands for no limit, in float32 too
@@ -51,15 +50,15 @@ class Simulation:
         self.decisions, endless = structure.decisions, np.full(host.width - host.n, np.inf)
         low, high = np.clip(limits or np.outer([-1, 1], np.full(host.n, FAR)), -FAR, FAR)
         self.stages: list[Stage] = []
-        for (_, kind, detail), items in structure.steps.items():
+        for (_, kind, _), items in structure.steps.items():
             structure.check()
             if kind == "network":
                 self.stages += [
                     NetworkStage(host.networks[k], host.width, network_dtype, sampled)
                     for k in items
                 ]
-            elif kind == "lookup":
-                self.stages.append(LookupStage(model.lookups[detail].part(np.sort(items))))
+            elif kind == "trees" and model.trees:
+                self.stages.append(TreeStage(model.trees.part(np.sort(items))))
             elif kind == "equality":
                 self.stages.append(EqualityStage(host, items, (low, high), dtype))
             elif kind == "push":

@@ -10,13 +10,13 @@ from scipy import sparse
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.program import picks
 from omlt_dca.engine.problem.host import Host, LinkedNetwork
-from omlt_dca.engine.problem.lookups import Box, Trees
 from omlt_dca.engine.problem.settings import HORIZON
 from omlt_dca.engine.problem.structure import Push
 from omlt_dca.engine.problem.switches import CONSTANT, Form, Switch
+from omlt_dca.engine.problem.trees import Trees
 from omlt_dca.network.batched import BatchedNetwork
 from omlt_dca.network.bounds import product_bounds
-from omlt_dca.network.graph import Array, Matrix, Network
+from omlt_dca.network.graph import Array, Box, Matrix, Network
 from omlt_dca.network.matrices import SMALL_MATRIX, scale_rows
 
 # The width of a smoothed maximum, against that of a smoothed ReLU.
@@ -120,16 +120,16 @@ class NetworkStage(Stage):
         seed[self.inputs] += self.network.backward(slopes, seed[self.links])
 
 
-class LookupStage(Stage):
-    def __init__(self, lookup: Trees) -> None:
-        self.lookup, self.inputs = lookup, lookup.reads.indices
+class TreeStage(Stage):
+    def __init__(self, trees: Trees) -> None:
+        self.trees, self.inputs = trees, trees.reads.indices
 
     @property
     def work(self) -> Array:
-        return np.array([6e-5, self.lookup.work])
+        return np.array([6e-5, self.trees.work])
 
     def forward(self, x: Array, smoothing: Smoothing) -> None:
-        x[self.lookup.outputs] = self.lookup.forward(x)
+        x[self.trees.outputs] = self.trees.forward(x)
 
 
 class EqualityStage(Stage):

@@ -97,7 +97,7 @@ class Structure:
     Attributes:
         decisions: The variables that do not follow.
         steps: What can be computed together, by (level, kind, detail) in the order of computing.
-            An item of "network" is a placement's number, of "formula" a link, of "lookup" an
+            An item of "network" is a placement's number, of "formula" a link, of "trees" an
             output's position, of "equality" a (row, variable), and else a `Push` or a `Switch`.
         spent: The equalities that hold by themselves.
         check: It is called between steps, here and as a simulation is made, and may raise.
@@ -170,14 +170,14 @@ class Structure:
                     self._add(("formula", number), link, sources, [link])
             else:
                 self._add(("network", 0), number, each.inputs.tolist(), links)
-        for number, lookup in enumerate(self.host.model.lookups):
-            for position, sources in enumerate(split(lookup.reads, lookup.reads.indices)):
-                self._add(("lookup", number), position, sources, [int(lookup.outputs[position])])
+        if trees := self.host.model.trees:
+            for position, sources in enumerate(split(trees.reads, trees.reads.indices)):
+                self._add(("trees", 0), position, sources, [int(trees.outputs[position])])
 
     def _add_followers(self, rules: Rules) -> set[int]:
         """Register the switches and the pushes. Returns their variables."""
         model, taken, cost = self.host.model, set[int](), self._cost_slopes()
-        loose = ~(model.network_inputs | model.features | model.looked_up)
+        loose = ~(model.network_inputs | model.features | model.tree_outputs)
         loose &= (model.lower < model.upper) & ~np.isnan(cost)
         if rules < Rules.DISCRETE:
             loose &= ~model.integer

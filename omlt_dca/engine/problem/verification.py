@@ -12,9 +12,9 @@ from omlt_dca.network.graph import Array, Matrix
 
 def checked(model: Model, z: Array) -> Answer | None:
     """The point with its objective, or None if it is not feasible."""
-    z = model.with_lookups_applied(z)
+    z = model.with_tree_outputs(z)
     within = (model.lower <= z) & (z <= model.upper) & ((z == np.rint(z)) | ~model.integer)
-    if not within.all() or (model.lookups and (model.with_lookups_applied(z) != z).any()):
+    if not within.all() or (model.trees and (model.with_tree_outputs(z) != z).any()):
         return None
     objective, violations, missed = measure(model, z)
     good = np.isfinite(objective) and not missed.any()
@@ -72,7 +72,7 @@ class Verifier:
             self.problem.units,
             self._point(candidate.z),
         )
-        z, allowed = model.with_lookups_applied(claimed), tolerances.FEASIBLE * units.rows
+        z, allowed = model.with_tree_outputs(claimed), tolerances.FEASIBLE * units.rows
         objective, violations, missed = measure(model, z, allowed[: len(model.row_lower)])
         moved = abs(z - claimed) > tolerances.FEASIBLE * (units.variables[: len(z)] + abs(z))
         if not np.isfinite(objective) or moved.any():

@@ -4,7 +4,8 @@ import numpy as np
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.problem.implied_bounds import Propagator, column_bounds, same_box
-from omlt_dca.engine.proof.goal import Box, Goal
+from omlt_dca.engine.proof.goal import Goal
+from omlt_dca.network.graph import Box
 
 
 def closed_box(goal: Goal) -> Box:

@@ -19,8 +19,6 @@ from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.incumbents import IncumbentPool
 from omlt_dca.network.graph import Array
 
-Box = tuple[Array, Array]
-
 AIM = 0.95  # the cut-off lies this far into the gap, so that rounding cannot reopen a closed one
 
 

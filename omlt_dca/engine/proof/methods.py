@@ -13,13 +13,13 @@ import numpy as np
 from omlt_dca.engine.problem.problem import Problem
 from omlt_dca.engine.proof.boxes.search import BoxTree
 from omlt_dca.engine.proof.closing import closed_box
-from omlt_dca.engine.proof.goal import Box, Goal, Sides
+from omlt_dca.engine.proof.goal import Goal, Sides
 from omlt_dca.engine.proof.neurons.search import NeuronTree, workers
 from omlt_dca.engine.proof.programs.exact import solve_exactly
 from omlt_dca.engine.proof.settings import FEW_ROWS, FEW_VARIABLES, LEAST_NODES, lp_nodes
 from omlt_dca.engine.runtime.events import Progress
 from omlt_dca.network.activation import Curve, Product
-from omlt_dca.network.graph import Network
+from omlt_dca.network.graph import Box, Network
 from omlt_dca.network.relaxation import reduction
 from omlt_dca.network.relaxation.ascent import AT_ROOT, maximise, tightened
 from omlt_dca.network.relaxation.dual import DualProblem, Splits
@@ -37,7 +37,7 @@ _OPAQUE = (
     "the model has a function that can only be evaluated, such as an external one. "
     "Write it with Pyomo's smooth functions"
 )
-_LOOKUPS = "beside trees, a nonconvex term or a very large network is only relaxed"
+_TREES = "beside trees, a nonconvex term or a very large network is only relaxed"
 _MEMORY = "its open nodes fill the memory. Narrow the variables' bounds, or ask for a wider gap"
 _INTEGERS = (
     "a smooth or very large model with this many integer variables gets only the bound of their "
@@ -89,7 +89,7 @@ class Prover:
             return self._branch(goal, box, may_program=True)
         # Cuts settle convex terms. A smooth network is hardly ever convex.
         in_formulas = all(p.formulas or p.network.piecewise_linear for p in model.placements)
-        cuts = (model.lookups or in_formulas) and not (goal.brief or unbounded.any())
+        cuts = (model.trees or in_formulas) and not (goal.brief or unbounded.any())
         if cuts and self.fits_programs and self._branch(goal, box, may_program=True):
             return True
         return not goal.met and self._branch(goal, box, may_program=False)
@@ -104,8 +104,8 @@ class Prover:
         bare = few_rows and (widths[~model.network_inputs] > 0).sum() <= FEW_VARIABLES
         many = lp_nodes(self.problem.unstable.sum()) > LEAST_NODES
         on_neurons = not programs or (bare and many and not goal.brief)
-        if model.lookups:  # only a MILP knows of them
-            self.obstacle = self.obstacle if programs else _LOOKUPS
+        if model.trees:  # only a MILP knows of them
+            self.obstacle = self.obstacle if programs else _TREES
         elif finite and few_rows and splits <= FEW_VARIABLES:
             if (rest := self._split_boxes(goal, box, programs)) is None:
                 return True

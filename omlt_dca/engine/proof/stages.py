@@ -29,7 +29,7 @@ def prove(
 ) -> None:
     """Search, then go on until the gap is closed or no point is left."""
     prover, model = Prover(problem, options.threads), problem.model
-    searches, work = bool(model.placements or model.lookups), _search_work(problem)
+    searches, work = bool(model.placements or model.trees), _search_work(problem)
     if work > 1 and not model.host_rows.all():  # a long search is wasted if there is no point
         with context.log.phase("proof"):
             _reject(prover.excluded_at_root(Goal(problem, context, pool)), pool)
@@ -77,7 +77,7 @@ def _search_work(problem: Problem) -> float:
     """A share of the proof's likely work, or infinite unless a tree is sure to pass the optimum."""
     network, model = problem.network, problem.model
     neurons = problem.unstable.sum() + sum(k.size for k in network.layers if k.smooth)
-    few = model.n_variables <= FEW_VARIABLES and not model.lookups
+    few = model.n_variables <= FEW_VARIABLES and not model.trees
     if network.convolutional or (neurons > SMALL_NETWORK and problem.has_cost):
         return np.inf
     if not network.piecewise_linear:

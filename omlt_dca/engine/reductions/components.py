@@ -45,13 +45,12 @@ def _part(host: Host, columns: Array, signals: Array, with_constant: bool) -> Re
     own, rows = host.signals.rows(signals), np.flatnonzero(signals[model.layout.rows])
     own = Affine(own.matrix, np.r_[own.offset[0] * with_constant, own.offset[1:]])
     networks = (each for each in host.networks.values() if columns[each.links].any())
-    outputs = [np.flatnonzero(variables[each.outputs]) for each in model.lookups]
     part = replace(
         relinked(host, [some_links(each, columns[each.links]) for each in networks], own),
         n_residuals=int(signals[model.layout.residuals].sum()),
         row_lower=model.row_lower[rows],
         row_upper=model.row_upper[rows],
-        lookups=tuple(k.part(o) for k, o in zip(model.lookups, outputs, strict=True) if len(o)),
+        trees=model.trees and model.trees.defining(variables),
     )
     places, zeros = np.where(variables, np.cumsum(variables) - 1, -1), np.zeros(host.n)
     return Reduction(renumbered(part, places, zeros), places, zeros, rows)

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from omlt_dca.engine import tolerances
-from omlt_dca.engine.problem.lookups import Trees
 from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.problem.trees import Trees
 from omlt_dca.engine.reductions.reduction import Reduction
 from omlt_dca.network.graph import Array
 
@@ -20,16 +20,15 @@ CLEARANCE = 8  # margins
 
 def trim_trees(model: Model) -> Reduction | None:
     """Fit the trees to the variables' bounds, and bound their outputs by their leaves."""
-    if (old := model.trees) is None:
+    if model.trees is None:
         return None
-    trees = _clear_of_ties(old, model).within((model.lower, model.upper), model.integer)
+    trees = _clear_of_ties(model.trees, model).within((model.lower, model.upper), model.integer)
     lower, upper, outputs = model.lower.copy(), model.upper.copy(), trees.outputs
     low, high = (side + trees.offset for side in trees.ensemble.output_bounds)
     if ((low <= upper[outputs]) & (lower[outputs] <= high)).all():
         lower[outputs] = np.maximum(lower[outputs], low)
         upper[outputs] = np.minimum(upper[outputs], high)
-    lookups = tuple(trees if each is old else each for each in model.lookups)
-    return Reduction(replace(model, lower=lower, upper=upper, lookups=lookups))
+    return Reduction(replace(model, lower=lower, upper=upper, trees=trees))
 
 
 def _clear_of_ties(trees: Trees, model: Model) -> Trees:

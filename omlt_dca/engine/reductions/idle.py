@@ -19,8 +19,8 @@ def drop_idle_parts(model: Model) -> Reduction | None:
     own = matrix.indices < n
     row, column, weight = row[own], matrix.indices[own], matrix.data[own]
     low, high = model.row_lower - model.rows.offset, model.row_upper - model.rows.offset
-    plain = model.host_rows & (np.bincount(row, model.looked_up[column], count) == 0)
-    loose = ~(model.network_inputs | model.features | model.looked_up)
+    plain = model.host_rows & (np.bincount(row, model.tree_outputs[column], count) == 0)
+    loose = ~(model.network_inputs | model.features | model.tree_outputs)
     loose[model.residuals.matrix.indices[model.residuals.matrix.indices < n]] = False
     lower, upper = integral_bounds(model.lower, model.upper, model.integer, tolerances.INTEGER)
     if model.integer.any():  # a binary that the rows decide turns its big-M rows into bounds

@@ -70,7 +70,7 @@ def renumbered(model: Model, places: Array, values: Array) -> Model:
             Placement(p.network, places[p.inputs], p.formulas, p.copies) for p in model.placements
         ),
         signals=Affine(matrix, model.signals(constants)),
-        lookups=tuple(each.restated(places, ones, zeros, n) for each in model.lookups),
+        trees=model.trees and model.trees.restated(places, ones, zeros, n),
     )
 
 

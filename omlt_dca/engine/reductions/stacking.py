@@ -25,7 +25,7 @@ MOST_WEIGHTS = 20_000
 
 def regroup(model: Model) -> Reduction | None:
     """Stack the networks of each level and shape, and split the formulas by level."""
-    if len(model.placements) + len(model.lookups) < 2:
+    if len(model.placements) + bool(model.trees) < 2:
         return None
     host, linked, shape = Host(model), list[Linked](), cache(_shape)
     levels, groups = _levels(host), defaultdict[object, list[LinkedNetwork]](list)
@@ -49,7 +49,7 @@ def _levels(host: Host) -> Array:
     if not np.isin(equalities.indices, host.responses).any():
         return levels
     steps = Structure(host, Rules.EQUALITIES, by_link=True).steps
-    last = max((level for level, kind, _ in steps if kind in ("network", "lookup")), default=0)
+    last = max((level for level, kind, _ in steps if kind in ("network", "trees")), default=0)
     for (level, kind, _), items in steps.items():
         for item in items if kind in ("network", "formula") else ():
             levels[host.networks[item].links if kind == "network" else item] = min(level, last)

@@ -19,7 +19,7 @@ from omlt_dca.network.graph import Array, Matrix
 
 
 def tabulate(model: Model) -> Reduction | None:
-    """Put the affine links into the signals, and tie such a lookup's output by a new row."""
+    """Put the affine links into the signals, and tie such a tree's output by a new row."""
     host, n = Host(model), model.n_variables
     slopes, levels, exact = _table(host)
     forms, linked = [Affine(picks(np.arange(n), host.width), np.zeros(n))], []
@@ -40,12 +40,11 @@ def tabulate(model: Model) -> Reduction | None:
     offset = host.signals(np.concatenate([form.offset for form in forms]))
     rows = picks(host.responses[outputs], host.width) - slopes[outputs]
     signals = Affine(sparse.vstack([matrix, rows], "csr"), np.r_[offset, np.zeros(len(outputs))])
-    left = [np.flatnonzero(~np.isin(k.outputs, host.responses[outputs])) for k in model.lookups]
     tabulated = replace(
         relinked(host, linked, signals),
         row_lower=np.r_[model.row_lower, levels[outputs]],
         row_upper=np.r_[model.row_upper, levels[outputs]],
-        lookups=tuple(k.part(own) for k, own in zip(model.lookups, left, strict=True) if len(own)),
+        trees=model.trees and model.trees.defining(~model.mask(host.responses[outputs])),
     )
     return Reduction(tabulated, rows=np.r_[np.arange(len(model.row_lower)), 0 * outputs - 1])
 
@@ -55,7 +54,7 @@ def _table(host: Host) -> tuple[Matrix, Array, Array]:
     model, n, count = host.model, host.n, len(host.responses)
     two_valued = model.integer & (model.upper - model.lower == 1)
     constant = any(not len(each.inputs) for each in host.networks.values())
-    if not (count and (two_valued.any() or constant or model.lookups)):
+    if not (count and (two_valued.any() or constant or model.trees)):
         return sparse.csr_array((count, host.width)), np.zeros(count), np.zeros(count, dtype=bool)
     groups, entries = choices(model)[1], host.reads.tocoo()
     group, turn = groups.shape[0] + np.arange(n), np.zeros(n, dtype=int)

@@ -14,13 +14,13 @@ from omlt_dca.network.graph import Array, Network
 
 
 def merge_copies(model: Model) -> Reduction | None:
-    """Merge all x == y, as of a block's input, but lookups' outputs. Their rows are left empty."""
+    """Merge all x == y, as of a block's input, but trees' outputs. Their rows are left empty."""
     matrix, n = model.rows.matrix, model.n_variables
     level = (model.row_lower == model.rows.offset) & (model.row_upper == model.rows.offset)
     first = matrix.indptr[:-1][level & (np.diff(matrix.indptr) == 2)]
     first = first[matrix.data[first] == -matrix.data[first + 1]]
     pairs = matrix.indices[[first, first + 1]]
-    usable = np.r_[~model.looked_up, np.zeros(model.n_columns - n, dtype=bool)]
+    usable = np.r_[~model.tree_outputs, np.zeros(model.n_columns - n, dtype=bool)]
     pairs = pairs[:, usable[pairs].all(axis=0)]
     if not pairs.size:
         return None
@@ -33,7 +33,7 @@ def merge_copies(model: Model) -> Reduction | None:
 
 def fold_constants(model: Model) -> Reduction | None:
     """Take out the fixed variables, and let each network read a merged variable only once."""
-    fixed = (model.lower == model.upper) & ~(model.looked_up | model.features)
+    fixed = (model.lower == model.upper) & ~(model.tree_outputs | model.features)
     placements = tuple(_folded(p, fixed, model.lower) for p in model.placements)
     if not fixed.any() and all(a is b for a, b in zip(placements, model.placements, strict=True)):
         return None

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from omlt_dca.engine.problem.implied_bounds import Box, Propagator, propagate
+from omlt_dca.engine.problem.implied_bounds import Propagator, propagate
 from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.runtime.limits import Limits
 from omlt_dca.network.bounds import product_bounds
 from omlt_dca.network.derivatives import Affine
-from omlt_dca.network.graph import Array
+from omlt_dca.network.graph import Array, Box
 from omlt_dca.solver.read.columns import Columns, Form, combine
 from omlt_dca.solver.read.pairs import add_pair
 

@@ -111,7 +111,7 @@ class Reading:
         if new_pattern != pattern:
             return False
         matrix = self.model.signals.matrix if new_weights == weights else None
-        self.model = replace(self._assemble(matrix), lookups=self.model.lookups)
+        self.model = replace(self._assemble(matrix), trees=self.model.trees)
         return True
 
     def holds_a_like_answer(self) -> bool:

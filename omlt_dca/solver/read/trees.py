@@ -9,8 +9,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from omlt_dca.compat.components import member, restricted
-from omlt_dca.engine.problem.lookups import Trees
 from omlt_dca.engine.problem.model import Model
+from omlt_dca.engine.problem.trees import Trees
 from omlt_dca.formulation.record import BlockRecord, TreeComponents
 from omlt_dca.network.graph import Array
 from omlt_dca.network.steps import SteppedNetwork
@@ -85,7 +85,7 @@ class TreeReader:
         ]
         outputs = np.array([self.columns.place(v) for each in self.taken for v in each.own.outputs])
         trees = Trees(side_by_side(ensembles), outputs, np.zeros(len(outputs)))
-        return replace(host, lookups=(trees,))
+        return replace(host, trees=trees)
 
     def values(self, z: Array) -> Iterator[tuple[list[Any], list[float]]]:
         """For each ensemble that was written, its binaries and flows, and their values."""

@@ -48,7 +48,7 @@ class Gradient(Heuristic):
         # Each equality that is only penalised makes the descent less likely to end near a point.
         equalities = np.sum(self.descent.row_lower == self.descent.row_upper)
         handicap = (1 + equalities / 10) * (1 + model.integer.sum() / 5)
-        handicap *= 1 + 3 * len(model.lookups)
+        handicap *= 1 + 3 * bool(model.trees)
         return float(STEPS[0] * (self.descent.work @ [1, self.starts]) * handicap)
 
     @property

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from omlt_dca.engine.problem.implied_bounds import Box
 from omlt_dca.network.derivatives import Affine
-from omlt_dca.network.graph import Array
+from omlt_dca.network.graph import Array, Box
 from omlt_dca.network.trees import LEAF, Ensemble
 
 # So many random paths are kept, each down to this depth.

@@ -8,9 +8,8 @@ from scipy import sparse
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.heuristics.moves.choices import random_entries
-from omlt_dca.engine.problem.implied_bounds import Box
 from omlt_dca.engine.runtime.context import Context
-from omlt_dca.network.graph import Array, Matrix
+from omlt_dca.network.graph import Array, Box, Matrix
 from omlt_dca.network.matrices import scale_columns
 
 # A chain has at most this many links. Each is the best of as many random variables of a row.

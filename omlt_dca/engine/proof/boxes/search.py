@@ -8,11 +8,11 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.problem.boxes import integral_bounds
 from omlt_dca.engine.proof.batches import NodeBatch
 from omlt_dca.engine.proof.boxes.planes import PlaneBounds
-from omlt_dca.engine.proof.goal import Box, Goal
+from omlt_dca.engine.proof.goal import Goal
 from omlt_dca.engine.proof.programs.exact import solve_exactly
 from omlt_dca.engine.proof.settings import MEMORY
 from omlt_dca.engine.proof.tree import Branches, Tree
-from omlt_dca.network.graph import Array
+from omlt_dca.network.graph import Array, Box
 from omlt_dca.network.relaxation.boxes import BoxRelaxation, neuron_intervals
 from omlt_dca.network.relaxation.products import without_products
 

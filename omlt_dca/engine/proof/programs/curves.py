@@ -12,12 +12,11 @@ from scipy import sparse
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.program import Program, picks, widened
 from omlt_dca.engine.problem.implied_bounds import Propagator
-from omlt_dca.engine.proof.goal import Box
 from omlt_dca.network.activation import Curve
 from omlt_dca.network.activations import ACTIVATIONS
 from omlt_dca.network.bounds import ROUNDING, product_bounds
 from omlt_dca.network.derivatives import Affine
-from omlt_dca.network.graph import Array, Matrix
+from omlt_dca.network.graph import Array, Box, Matrix
 from omlt_dca.network.matrices import scale_rows, stack_rows, to_dense
 from omlt_dca.network.relaxation.tangents import bisect, envelope_of
 

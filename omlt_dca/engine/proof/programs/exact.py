@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from omlt_dca.engine.proof.goal import Box, Goal
+from omlt_dca.engine.proof.goal import Goal
 from omlt_dca.engine.proof.programs.lp_tree import LpTree
 from omlt_dca.engine.proof.programs.milp_tree import MilpTree
 from omlt_dca.engine.proof.programs.relaxation import Relaxation, relax
 from omlt_dca.engine.proof.programs.tightening import Tightener
 from omlt_dca.engine.proof.tree import OnBound
+from omlt_dca.network.graph import Box
 
 FEW_NEURONS = 10  # branching on them is quicker than the LPs that would tighten them
 LARGEST_ENTRY = 1e7  # beyond it, the rounding in a row exceeds HiGHS's tolerance

@@ -11,11 +11,11 @@ from scipy import sparse
 
 from omlt_dca.engine.backends.program import Program, picks, widened
 from omlt_dca.engine.backends.tangents import Epigraph
-from omlt_dca.engine.proof.goal import Box, Goal, Sides
+from omlt_dca.engine.proof.goal import Goal, Sides
 from omlt_dca.engine.proof.programs.curves import Curves, with_curves
 from omlt_dca.network.bounds import product_bounds
 from omlt_dca.network.derivatives import Affine, linearise
-from omlt_dca.network.graph import Array, Matrix, Network
+from omlt_dca.network.graph import Array, Box, Matrix, Network
 from omlt_dca.network.matrices import scale_rows, stack_rows
 from omlt_dca.network.relaxation.boxes import BoxRelaxation, neuron_intervals, nonlinear_places
 from omlt_dca.network.relaxation.products import without_products

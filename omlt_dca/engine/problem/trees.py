@@ -1,4 +1,4 @@
-"""Predictors that are constant in pieces, and so define variables: ``z[outputs] = forward(z)``.
+"""A model's tree ensembles, as one function that defines variables: ``z[outputs] = forward(z)``.
 
 A *cell* is a box around a point in which the outputs may be held, so that what is left of the model
 has derivatives.
@@ -10,10 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from omlt_dca.network.graph import Array, Matrix
+from omlt_dca.network.graph import Array, Box, Matrix
 from omlt_dca.network.trees import LEAF, Ensemble
-
-Box = tuple[Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +48,10 @@ class Trees:
         roots = whole.roots[np.unique(self._sums[chosen].indices)]
         own = replace(whole, roots=roots, values=whole.values[:, chosen]).reachable()
         return Trees(own, self.outputs[chosen], self.offset[chosen])
+
+    def defining(self, variables: Array) -> "Trees | None":
+        """The trees whose outputs are in a mask of the variables, if there are any."""
+        return self.part(chosen) if len(chosen := np.flatnonzero(variables[self.outputs])) else None
 
     def cell(self, z: Array, integer: Array) -> Box:
         """The box in which every tree reaches z's leaf, by a margin that rounding cannot cross."""
