@@ -91,17 +91,13 @@ def _up_sampling(layer: Any, x: Tensor) -> Tensor:
     return x
 
 
-def _average_pool(layer: Any, x: Tensor) -> Tensor:
-    return windows.average_pool(x, _axes(layer, x, layer.pool_size), "inside")
-
-
 _RULES: dict[str, Rule] = {
     "Conv{}D": _convolution,
     "Conv{}DTranspose": _transposed_convolution,
     "DepthwiseConv{}D": lambda layer, x: _biased(layer, _depthwise(layer, x, layer.kernel)),
     "SeparableConv{}D": _separable,
     "MaxPooling{}D": lambda layer, x: windows.max_pool(x, _axes(layer, x, layer.pool_size)),
-    "AveragePooling{}D": _average_pool,
+    "AveragePooling{}D": lambda layer, x: windows.average_pool(x, _axes(layer, x, layer.pool_size)),
     "GlobalMaxPooling{}D": _global("max"),
     "GlobalAveragePooling{}D": _global("mean"),
     "ZeroPadding{}D": lambda layer, x: _bordered(x, layer.padding),

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
@@ -76,28 +75,51 @@ class Axis:
         return np.where(rest == 0, place, -1)
 
 
-def convolve(x: Tensor, kernel: Array, axes: Sequence[Axis], groups: int = 1) -> Tensor:
-    """`kernel` is (out channels, in channels / groups, *window)."""
-    return _filtered(x, finite(kernel), axes, groups, spreading=False)
+def convolve(
+    x: Tensor, kernel: Array, axes: Sequence[Axis], groups: int = 1, spreading: bool = False
+) -> Tensor:
+    """`kernel` is (out channels, in channels / groups, *window).
+
+    With `spreading`, each input spreads over a window, as in a transposed convolution.
+    """
+    kernel = finite(kernel)
+    batch, channels = x.shape[:2]
+    steps = [axis.spread_length if spreading else axis.steps for axis in axes]
+    check_elements([batch, len(kernel), *steps])
+    check_products([batch, *steps, *kernel.shape])
+    check_weights([batch, *kernel.shape])
+    for lengths in steps, x.shape[2:]:  # the table of what each tap reads, and its transpose
+        check_weights([*lengths, *kernel.shape[2:]])
+    places = _places(axes, [axis.spreads() if spreading else axis.reads() for axis in axes])
+    if channels != kernel.shape[1] * groups or len(kernel) % groups:
+        raise ValueError(
+            f"its kernel {kernel.shape} in {groups} group(s) does not fit {channels} channels"
+        )
+    length, taps = math.prod(x.shape[2:]), places.shape[-1]
+    # Each item of the batch is filtered alone, as further groups would be.
+    weights = np.tile(kernel.reshape(groups, -1, kernel.shape[1], taps), (batch, 1, 1, 1))
+    reads = np.where(places < 0, length, places).reshape(-1, taps).T.astype(np.intp, order="C")
+    matrix = Convolution.of(FilterBank(weights, reads, length))
+    filtered = x.mapped(matrix if matrix.size > MOST_UNROLLED else matrix.tocsr())
+    return filtered.reshape((batch, len(kernel), *places.shape[:-1]))
 
 
 def convolve_transposed(x: Tensor, kernel: Array, axes: Sequence[Axis], groups: int = 1) -> Tensor:
     """`kernel` is (in channels, out channels / groups, *window)."""
-    window = kernel.shape[2:]
-    turned = finite(kernel).reshape(groups, -1, *kernel.shape[1:]).swapaxes(1, 2)
-    turned = turned.reshape(-1, len(kernel) // groups, *window)
-    return _filtered(x, turned, axes, groups, spreading=True)
+    turned = kernel.reshape(groups, -1, *kernel.shape[1:]).swapaxes(1, 2)
+    turned = turned.reshape(-1, len(kernel) // groups, *kernel.shape[2:])
+    return convolve(x, turned, axes, groups, spreading=True)
 
 
 def max_pool(x: Tensor, axes: Sequence[Axis]) -> Tensor:
     return group_maximum(x, window_members(x.shape, axes))
 
 
-def average_pool(x: Tensor, axes: Sequence[Axis], count: Literal["inside", "padded"]) -> Tensor:
+def average_pool(x: Tensor, axes: Sequence[Axis], count_padding: bool = False) -> Tensor:
     members = window_members(x.shape, axes)
     divisor = np.ones(())
     for axis in axes:
-        low, high = (-axis.before, axis.after) if count == "padded" else (0, 0)
+        low, high = (-axis.before, axis.after) if count_padding else (0, 0)
         counted = (axis.reads() >= low) & (axis.reads() < axis.length + high)
         divisor = np.multiply.outer(divisor, counted.sum(axis=1))
     if not divisor.all():
@@ -123,30 +145,6 @@ def _places(axes: Sequence[Axis], reads: Sequence[Array]) -> Array:
         place = place * axis.length + read.astype(np.int32)
         inside = inside & (read >= 0) & (read < axis.length)
     return np.where(inside, place, -1).reshape(*place.shape[:rank], -1)
-
-
-def _filtered(
-    x: Tensor, kernel: Array, axes: Sequence[Axis], groups: int, spreading: bool
-) -> Tensor:
-    batch, channels = x.shape[:2]
-    steps = [axis.spread_length if spreading else axis.steps for axis in axes]
-    check_elements([batch, len(kernel), *steps])
-    check_products([batch, *steps, *kernel.shape])
-    check_weights([batch, *kernel.shape])
-    for lengths in steps, x.shape[2:]:  # the table of what each tap reads, and its transpose
-        check_weights([*lengths, *kernel.shape[2:]])
-    places = _places(axes, [axis.spreads() if spreading else axis.reads() for axis in axes])
-    if channels != kernel.shape[1] * groups or len(kernel) % groups:
-        raise ValueError(
-            f"its kernel {kernel.shape} in {groups} group(s) does not fit {channels} channels"
-        )
-    length, taps = math.prod(x.shape[2:]), places.shape[-1]
-    # Each item of the batch is filtered alone, as further groups would be.
-    weights = np.tile(kernel.reshape(groups, -1, kernel.shape[1], taps), (batch, 1, 1, 1))
-    reads = np.where(places < 0, length, places).reshape(-1, taps).T.astype(np.intp, order="C")
-    matrix = Convolution.of(FilterBank(weights, reads, length))
-    filtered = x.mapped(matrix if matrix.size > MOST_UNROLLED else matrix.tocsr())
-    return filtered.reshape((batch, len(kernel), *places.shape[:-1]))
 
 
 def resampled(x: Tensor, axis: int, places: Array) -> Tensor:

@@ -62,8 +62,7 @@ def rms_normalization(node: OnnxNode, x: Tensor, scale: Value) -> Tensor:
     return smooth.unit_mean_square(x, _axes_from(node.get("axis", -1), x), _epsilon(node)) * scale
 
 
-@rules("InstanceNormalization")  # which has a group for each channel
-@rules("GroupNormalization")
+@rules("GroupNormalization", "InstanceNormalization")  # the second has a group for each channel
 def group_normalization(node: OnnxNode, x: Tensor, scale: Value, bias: Value) -> Tensor:
     grouped = x.reshape((x.shape[0], node.get("num_groups", x.shape[1]), -1))
     unit = smooth.standardized(grouped, [2], _epsilon(node))

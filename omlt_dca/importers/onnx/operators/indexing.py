@@ -96,8 +96,7 @@ def scatter_nd(node: OnnxNode, x: Value, indices: Value, updates: Value) -> Valu
     return _scattered(node, x, tuple(np.moveaxis(constant(indices), -1, 0)), updates)
 
 
-@on_variables("ScatterElements")
-@on_variables("Scatter")
+@on_variables("ScatterElements", "Scatter")
 def scatter_elements(node: OnnxNode, x: Value, indices: Value, updates: Value) -> Value:
     return _scattered(node, x, element_index(node, indices), updates)
 

@@ -17,23 +17,18 @@ CONTINUITY_TOLERANCE = 1e-12
 
 rules = RuleSet("piecewise linear")
 
-rules.by_name("Relu Abs ReduceMax ReduceMin ReduceL1")
+rules.by_name("Relu LeakyRelu HardSigmoid Abs ReduceMax ReduceMin ReduceL1")
 rules("Max")(lambda node, *values: piecewise.maximum(values))
 rules("Min")(lambda node, *values: piecewise.minimum(values))
-rules("LeakyRelu")(lambda node, x: piecewise.leaky_relu(x, node.get("alpha", np.float32(0.01))))
-rules("Greater")(lambda node, a, b: Inequality(a - b))
-rules("GreaterOrEqual")(lambda node, a, b: Inequality(a - b))
-rules("Less")(lambda node, a, b: Inequality(b - a))
-rules("LessOrEqual")(lambda node, a, b: Inequality(b - a))
-rules("Equal")(lambda node, a, b: Jump())
-rules("Sign")(lambda node, x: Jump())
+rules("Greater", "GreaterOrEqual")(lambda node, a, b: Inequality(a - b))
+rules("Less", "LessOrEqual")(lambda node, a, b: Inequality(b - a))
+rules("Equal", "Sign")(lambda node, *values: Jump())
 # A Boolean that is a tensor, such as an input or a category's mask, holds 0 or 1.
 rules("Not")(lambda node, x: 1 - x)
 rules("And")(lambda node, a, b: piecewise.minimum([a, b]))
 rules("Or")(lambda node, a, b: piecewise.maximum([a, b]))
 # Where a network is defined at all, its values are finite.
-rules("IsNaN")(lambda node, x: np.zeros(x.shape, bool))
-rules("IsInf")(lambda node, x: np.zeros(x.shape, bool))
+rules("IsNaN", "IsInf")(lambda node, x: np.zeros(x.shape, bool))
 
 
 @rules("PRelu")
@@ -48,11 +43,6 @@ def clip(node: OnnxNode, x: Value, low: Value = None, high: Value = None) -> Ten
     low = node.get("min", -np.inf) if low is None else low.reshape(())
     high = node.get("max", np.inf) if high is None else high.reshape(())
     return piecewise.clip(x, low, high)
-
-
-@rules("HardSigmoid")
-def hard_sigmoid(node: OnnxNode, x: Tensor) -> Tensor:
-    return piecewise.clip(x * node.get("alpha", np.float32(0.2)) + node.get("beta", 0.5), 0.0, 1.0)
 
 
 @rules("Where")

@@ -12,6 +12,9 @@ from omlt_dca.importers.tracing.tensor import Tensor, Value
 
 Rule = Callable[..., Any]  # returns a value, or a list of them for several outputs
 
+# ONNX's default settings, where `function_named` has others.
+_DEFAULTS = {"LeakyRelu": {"alpha": np.float32(0.01)}, "HardSigmoid": {"alpha": np.float32(0.2)}}
+
 
 @dataclass(frozen=True)
 class OnnxNode:
@@ -65,9 +68,9 @@ class RuleSet:
     kind: str
     takes_constants: bool = False
 
-    def __call__(self, name: str) -> Callable[[Rule], Rule]:
+    def __call__(self, *names: str) -> Callable[[Rule], Rule]:
         def register(rule: Rule) -> Rule:
-            OPERATORS[name] = Operator(rule, self.kind, self.takes_constants)
+            OPERATORS.update(dict.fromkeys(names, Operator(rule, self.kind, self.takes_constants)))
             return rule
 
         return register
@@ -79,7 +82,8 @@ class RuleSet:
 
 
 def _function(name: str, node: OnnxNode, *inputs: Value) -> Value:
-    settings = {key: node.attributes[key] for key in ("alpha", "gamma") if key in node.attributes}
+    given = _DEFAULTS.get(name, {}) | node.attributes
+    settings = {key: given[key] for key in ("alpha", "beta", "gamma") if key in given}
     return function_named(name)(*inputs, **settings)
 
 

@@ -32,8 +32,7 @@ _ROUNDINGS: dict[str, Callable[[Array], Array]] = {
 
 @rules("AveragePool")
 def average_pool(node: OnnxNode, x: Tensor) -> Tensor:
-    count_padding = node.get("count_include_pad")
-    return windows.average_pool(x, _padded_axes(node, x), "padded" if count_padding else "inside")
+    return windows.average_pool(x, _padded_axes(node, x), node.get("count_include_pad", False))
 
 
 @rules("Conv")
@@ -99,8 +98,7 @@ def _cropped(node: OnnxNode, axis: Axis, extra: int, length: int | None) -> Axis
     return replace(axis, after=axis.after - extra)
 
 
-@rules("Upsample")
-@rules("Resize")
+@rules("Resize", "Upsample")
 def resize(node: OnnxNode, x: Tensor, *inputs: Value) -> Tensor:
     """Upsample, and Resize before opset 11, take only scales and count places from 0."""
     old = node.opset < 11 or len(inputs) < 2
