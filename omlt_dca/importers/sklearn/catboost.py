@@ -40,10 +40,10 @@ def model_rule(model: Any, x: Table) -> Prediction:
     reason = "CatBoost stores only hashes of its categories"
     labels = {j: x.given_labels(j, reason) for j in model.get_cat_feature_indices()}
     (scale, bias), trees = given["scale_and_bias"], []
-    features = _Features(given["features_info"])
+    reads = _split_reads(given["features_info"])
     for number, tree in enumerate(given.get("oblivious_trees") or given["trees"]):
         splits, children, values = _oblivious(tree) if "leaf_values" in tree else _nested(tree)
-        tests = [features.tests[split["split_index"]] for split in splits]
+        tests = [reads[split["split_index"]] for split in splits]
         if any(len(read) > 1 or read[0][0] in labels for read in tests):
             offset = np.array(bias) * (number == 0)  # which predict adds to the first tree
             read = {pair for each in tests for pair in each}
@@ -51,26 +51,25 @@ def model_rule(model: Any, x: Table) -> Prediction:
             continue
         feature, border = np.array([(LEAF, 0.0), *(read[0] for read in tests)])[children[:, 2]].T
         trees.append(Tree(feature, border, children[:, :2], values * scale))
-    sums = tree_sums(x.coded(dict(labels)), trees, trees[0].values.shape[1], single=True)
+    sums = tree_sums(x.coded(labels), trees, trees[0].values.shape[1], single=True)
     return _linked(model, sums + np.array(bias or 0.0))
 
 
-class _Features:
-    """`tests` has, for each number of a split, the (column, border) of all that it reads."""
+def _split_reads(info: Json) -> list[list[tuple[int, float]]]:
+    """For each number of a split, the (column, border) of all that it reads."""
+    floats, categories = info.get("float_features", []), info.get("categorical_features", [])
 
-    def __init__(self, info: Json) -> None:
-        floats, categories = info.get("float_features", []), info.get("categorical_features", [])
+    def read(part: Json) -> tuple[int, float]:
+        if "float_feature_index" in part:
+            return floats[part["float_feature_index"]]["flat_feature_index"], part["border"]
+        return categories[part["cat_feature_index"]]["flat_feature_index"], 0.0
 
-        def read(part: Json) -> tuple[int, float]:
-            if "float_feature_index" in part:
-                return floats[part["float_feature_index"]]["flat_feature_index"], part["border"]
-            return categories[part["cat_feature_index"]]["flat_feature_index"], 0.0
-
-        self.tests = [[(f["flat_feature_index"], b)] for f in floats for b in f["borders"] or []]
-        for each in categories:
-            self.tests += [[(each["flat_feature_index"], 0.0)]] * len(each.get("values", []))
-        for each in info.get("ctrs", []):
-            self.tests += [list(map(read, each["elements"]))] * len(each["borders"])
+    reads = [[(f["flat_feature_index"], b)] for f in floats for b in f["borders"] or []]
+    for each in categories:
+        reads += [[(each["flat_feature_index"], 0.0)]] * len(each.get("values", []))
+    for each in info.get("ctrs", []):
+        reads += [list(map(read, each["elements"]))] * len(each["borders"])
+    return reads
 
 
 def _oblivious(tree: Json) -> tuple[list[Json], Array, Array]:

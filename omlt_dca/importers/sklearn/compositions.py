@@ -23,7 +23,6 @@ from omlt_dca.importers.sklearn.rules import (
 )
 from omlt_dca.importers.sklearn.splines import isotonic
 from omlt_dca.importers.sklearn.table import Table
-from omlt_dca.importers.tracing.tensor import Tensor
 
 # Wrappers that only pass their data on, each with the attribute that holds the fitted estimator.
 WRAPPERS = {
@@ -114,14 +113,11 @@ def stacking(estimator: Any, x: Table) -> Prediction:
     return predicts.apply(estimator.final_estimator_, stacked(estimator, x))
 
 
-def _each(members: list[Any], x: Table, method: str) -> Tensor:
-    return x.values.builder.join([predicted(member, x, method) for member in members])
-
-
 @predicts("_MultiOutputEstimator")
 def several_targets(estimator: Any, x: Table) -> Prediction:
     method = "predict_proba" if hasattr(estimator, "classes_") else "predict"
-    return {method: _each(estimator.estimators_, x, method)}
+    each = [predicted(member, x, method) for member in estimator.estimators_]
+    return {method: x.values.builder.join(each)}
 
 
 @predicts("RegressorChain")

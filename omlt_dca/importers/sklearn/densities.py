@@ -63,13 +63,10 @@ def mixture(estimator: Any, x: Table) -> Prediction:
     return chances | {"score_samples": smooth.log_sum_exp(logs, [0])}
 
 
-def _squared_distances(estimator: Any, x: Table) -> Tensor:
-    return linear.squared_distances(x.values.reshape((1, -1)), estimator.cluster_centers_)
-
-
 @transforms("_BaseKMeans")
 def cluster_distances(estimator: Any, x: Table) -> Table:
-    return x.computed(_squared_distances(estimator, x).activate("sqrt"))
+    squares = linear.squared_distances(x.values.reshape((1, -1)), estimator.cluster_centers_)
+    return x.computed(squares.activate("sqrt"))
 
 
 @predicts("KMeans", "MiniBatchKMeans")

@@ -156,6 +156,6 @@ def _mean_and_deviation(last: Any, x: Table) -> Prediction:
             f"{type(last).__name__} has no 'std'. That takes a Gaussian process, a forest, a "
             "bagging or a vote"
         )
-    found = {"mean": mean, "std": (variance + VARIANCE_FLOOR * size).activate("sqrt")}
-    found[averaged_method(last)] = mean
+    deviation = (variance + VARIANCE_FLOOR * size).activate("sqrt")
+    found = {averaged_method(last): mean, "std": deviation}
     return found | {"ranks": mean} if hasattr(last, "classes_") else found

@@ -1,6 +1,6 @@
 """One row of data on its way through an estimator, as a symbolic tensor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
@@ -131,7 +131,7 @@ class Table:
             values = form.at(self.columns.labels[k][0])
         return values, builder.read(builder.categories[k][0], values.shape)
 
-    def coded(self, categories: dict[int, Sequence[Any]]) -> "Table":
+    def coded(self, categories: Mapping[int, Sequence[Any]]) -> "Table":
         """With the labels of some columns replaced by their positions in `categories`."""
         parts, order = [self], np.arange(self.size)
         for number, (j, known) in enumerate(categories.items()):
@@ -148,4 +148,4 @@ class Table:
         """Likewise for columns of dtype "category", as a booster takes them."""
         inputs = {self.input_of(j): known for j, known in categories.items()}
         self.columns.pandas |= {k: known for k, known in inputs.items() if k is not None}
-        return self.coded(dict(categories))
+        return self.coded(categories)

@@ -23,7 +23,7 @@ class Tree(NamedTuple):
     first_output: int = 0
     members: Mapping[int, Array] = {}
     root: int = 0
-    n_unrounded: int = 0  # the last nodes, whose tests see a column before it is rounded to float32
+    unrounded: Sequence[int] = ()  # nodes that test a column before it is rounded to float32
 
     def with_missing(self, nodes: Array, sides: Array, low: Any, high: Any) -> "Tree":
         """`nodes` send to `sides` what fails a test at `low` and passes one at `high`.
@@ -65,11 +65,7 @@ def tree_sums(
         sparse.csr_array((values.astype(float), places), (starts[-1], n_outputs)),
         single=single,
         exact=True,
-        unrounded=[
-            node
-            for tree, end in zip(trees, starts[1:], strict=True)
-            for node in range(end - tree.n_unrounded, end)
-        ],
+        unrounded=[node + start for tree, start in placed for node in tree.unrounded],
     )
     return tree_outputs(x.values, tests, x.origins)
 

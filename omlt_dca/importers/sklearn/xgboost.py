@@ -102,7 +102,7 @@ def _tree(given: dict[str, Any], output: int, weight: float, missing: float, spa
     nodes = np.flatnonzero(~leaf & (default != usual))
     if sparse:  # the matrix leaves out exact zeros, and holds whatever only rounds to zero
         tree = tree.with_missing(nodes, default[nodes], 0.0, np.nextafter(0.0, 1))
-        return tree._replace(n_unrounded=2 * len(nodes))
+        return tree._replace(unrounded=range(len(feature), len(tree.feature)))  # the new nodes
     return tree.with_missing(nodes, default[nodes], low, np.nextafter(low, np.float32(np.inf)))
 
 
