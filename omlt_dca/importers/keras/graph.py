@@ -94,7 +94,7 @@ def compute_types(model: Any) -> set[str]:
 def _functional(model: Any) -> Any:
     sequential = isinstance(model, require("keras", "keras").Sequential)
     graph = model._functional if sequential else model
-    if sequential and graph is None:
+    if graph is None:
         raise ValueError("it has no input shape yet. Start it with keras.Input, or build it")
     return graph
 

@@ -98,7 +98,7 @@ def _rms_normalization(layer: Any, x: Tensor) -> Tensor:
 def _group_normalization(layer: Any, x: Tensor) -> Tensor:
     channels = rearranged(x, np.moveaxis, layer.axis, 1)
     unit = smooth.standardized(channels.reshape((x.shape[0], layer.groups, -1)), [2], layer.epsilon)
-    unit = rearranged(unit.reshape(channels.shape), lambda array: np.moveaxis(array, 1, layer.axis))
+    unit = rearranged(unit.reshape(channels.shape), np.moveaxis, 1, layer.axis)
     return _rescaled(layer, unit)
 
 

@@ -82,11 +82,9 @@ def _opened(path: Path) -> Any:
     problem = "it is damaged, or holds custom code that Keras's safe mode will not run"
     remedy = "If you trust it, open it with keras.saving.load_model, and pass the model"
     if _keras_version(path).startswith("2."):
-        problem, call = (
-            "it is a Keras 2 file that Keras 3 cannot open",
-            f"load_weights({path.name!r})",
-        )
-        remedy = f"Build the same layers in Keras 3, call model.{call}, and pass the model"
+        problem = "it is a Keras 2 file that Keras 3 cannot open"
+        call = f"model.load_weights({path.name!r})"
+        remedy = f"Build the same layers in Keras 3, call {call}, and pass the model"
     with explaining(problem, remedy):
         return keras.saving.load_model(path.absolute(), compile=False, safe_mode=True)
 

@@ -114,8 +114,7 @@ def cut_advice(
             if _is_trained(node) or any(_is_table(scope.get(name)) for name in node.input):
                 return ""
             later.update(node.output)
-    made = {name for node in nodes for name in node.output}
-    given = {name for name in scope if name not in made}
+    given = scope.keys() - {name for node in nodes for name in node.output}
     for name in reads(refused):
         if isinstance(scope.get(name), Tensor):
             cut = _logits(name, nodes, scope)

@@ -18,32 +18,30 @@ def summarise(path: str, outputs: list[str] | None) -> dict[str, Any]:
     """Raises only if there is no model to describe."""
     with refusing(f"Cannot load {path}"):
         model = read_model(path)
-    declared = {info.name: info for info in (*model.graph.value_info, *model.graph.output)}
     names = outputs or [info.name for info in model.graph.output]
-    summary = {
+    try:
+        loaded = load_onnx(model, outputs=outputs)
+    except ValueError as error:
+        verdict: dict[str, Any] = {"loads": False, "reason": str(error).partition(": ")[2]}
+        verdict |= dict.fromkeys(["neurons", "piecewise_linear", "trees", "categories"])
+    else:
+        names = outputs or output_names(model.graph, None)  # a classifier's label is left out
+        verdict = {
+            "loads": True,
+            "reason": None,
+            "neurons": loaded.network.n_neurons,
+            "piecewise_linear": loaded.network.piecewise_linear,
+            "trees": count_trees(loaded.network),
+            "categories": {name: list(values) for name, values in loaded.categories.items()},
+        }
+    declared = {info.name: info for info in (*model.graph.value_info, *model.graph.output)}
+    return {
         "file": path,
         "opset": opsets(model).get(""),
         "inputs": [_tensor(info) for info in free_inputs(model.graph)],
         "outputs": [_tensor(declared.get(name, onnx.ValueInfoProto(name=name))) for name in names],
         "operators": dict(sorted(Counter(map(operator_name, model.graph.node)).items())),
-    }
-    try:
-        loaded = load_onnx(model, outputs=outputs)
-    except ValueError as error:
-        reason = str(error).partition(": ")[2]
-        unknown = dict.fromkeys(["neurons", "piecewise_linear", "trees", "categories"])
-        return summary | {"loads": False, "reason": reason} | unknown
-    network = loaded.network
-    sizes = {
-        "neurons": network.n_neurons,
-        "piecewise_linear": network.piecewise_linear,
-        "trees": count_trees(network),
-        "categories": {name: list(values) for name, values in loaded.categories.items()},
-    }
-    if outputs is None:  # a classifier's label is left out
-        chosen = output_names(model.graph, None)
-        summary["outputs"] = [_tensor(declared.get(n, onnx.ValueInfoProto(name=n))) for n in chosen]
-    return summary | {"loads": True, "reason": None} | sizes
+    } | verdict
 
 
 def _tensor(info: onnx.ValueInfoProto) -> dict[str, Any]:
