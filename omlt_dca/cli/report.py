@@ -97,7 +97,8 @@ def labelled(lines: list[tuple[str, Any]]) -> str:
 
 def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse a destination that cannot be written, or that another argument names too."""
-    texts = [value for value in vars(arguments).values() if isinstance(value, str)]
+    lists = [value if isinstance(value, list) else [value] for value in vars(arguments).values()]
+    texts = [value for values in lists for value in values if isinstance(value, str)]
     for at, path in enumerate(texts):
         if not isinstance(path, Destination):
             continue

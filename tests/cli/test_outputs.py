@@ -30,6 +30,7 @@ FILES = [
         ("reproduce --output net.onnx/figures", "is a file"),
         (f"solve {MODEL} --save ./net.onnx", "another argument"),
         (f"solve {MODEL} --save a.png --plot a.png", "another argument"),
+        ("schedule --total 9 --prices other.csv net.onnx --save net.onnx", "another argument"),
         (f"solve {MODEL} --save {'x' * 300}", "too long"),
     ],
 )
