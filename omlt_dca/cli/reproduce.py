@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from omlt_dca.cli.options import WHOLE, add_seed, given
+from omlt_dca.cli.options import COUNT, add_seed, given
 from omlt_dca.cli.report import Folder, Output, Report
 
 EXAMPLE = "omlt-dca reproduce --output figures"
@@ -18,8 +18,8 @@ _QUICK = {"cases": 2, "iteration_limit": 100, "shrink": 40}
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--output", default="figures", type=Folder, metavar="FOLDER", help="(default: figures)")
-    add("--cases", type=WHOLE, help="baselines in the 118-bus study (default: 50)")
-    add("--iteration-limit", type=WHOLE, metavar="N", help="of a 118-bus run (default: 10000)")
+    add("--cases", type=COUNT, help="baselines in the 118-bus study (default: 50)")
+    add("--iteration-limit", type=COUNT, metavar="N", help="of a 118-bus run (default: 10000)")
     add("--quick", action="store_true", help="a trial with few samples, cases and iterations")
     add_seed(parser)
 

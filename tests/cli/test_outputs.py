@@ -31,6 +31,7 @@ FILES = [
         (f"solve {MODEL} --save ./net.onnx", "another argument"),
         (f"solve {MODEL} --save a.png --plot a.png", "another argument"),
         ("schedule --total 9 --prices other.csv net.onnx --save net.onnx", "another argument"),
+        ("reproduce --cases 0", "above 0"),
         (f"solve {MODEL} --save {'x' * 300}", "too long"),
     ],
 )

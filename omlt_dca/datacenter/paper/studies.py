@@ -42,10 +42,6 @@ class StudySize:
     shrink: int = 1
     seed: int = 0
 
-    def __post_init__(self) -> None:
-        if self.cases < 1 or self.iteration_limit < 1:
-            raise ValueError("Ask for at least one case and one iteration.")
-
 
 @dataclass(frozen=True, eq=False)
 class Run:
