@@ -42,11 +42,6 @@ class Course:
         self.note(stage="build")
         self._began = time.perf_counter()
 
-    def require_plain_networks(self) -> None:
-        """For a peer that knows only layers."""
-        if any(isinstance(b._outlined.network, SteppedNetwork) for b in self.referee.blocks):
-            raise NotApplicable("It takes no trees, categories or integer tensors.")
-
     def model(self, formulation: Any) -> Any:
         try:
             return self.build(formulation)
@@ -98,6 +93,9 @@ def work(folder: Path) -> None:
     note(folder, maximise=referee.parts.sign < 0)
     course = Course(build, referee, rules, folder)
     try:
+        stepped = any(isinstance(b._outlined.network, SteppedNetwork) for b in referee.blocks)
+        if stepped and peer != "dca":  # the others know only layers
+            raise NotApplicable("It takes no trees, categories or integer tensors.")
         detail = run(course)
     except NotApplicable as error:
         note(folder, stage="done", status="not applicable", detail=" ".join(str(error).split()))

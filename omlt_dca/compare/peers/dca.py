@@ -16,7 +16,6 @@ def search(course: Course) -> str:
 
 
 def paper(course: Course) -> str:
-    course.require_plain_networks()
     return _solve(course, method="paper", iteration_limit=_ENDLESS)
 
 

@@ -33,7 +33,6 @@ _TINY = 1e-15  # added to gradients, whose averages would otherwise decay into s
 
 
 def descend(course: Course) -> str:
-    course.require_plain_networks()
     search = _Search(course, Landscape(course.referee))
     course.start(course.referee.model, search.landscape.inputs)
     runs = 0

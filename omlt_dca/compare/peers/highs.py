@@ -48,7 +48,6 @@ def _solve(course: Course, formulation: Any) -> str:
 
 
 def _check_applies(course: Course) -> None:
-    course.require_plain_networks()
     if course.referee.parts.pairs:
         raise NotApplicable("HiGHS cannot hold the model's Complementarity components.")
     for block in course.referee.blocks:

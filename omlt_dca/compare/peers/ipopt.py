@@ -13,7 +13,6 @@ from omlt_dca.compare.rules import NotApplicable
 
 
 def complementarity(course: Course) -> str:
-    course.require_plain_networks()
     if (program := shutil.which("ipopt")) is None:
         raise NotApplicable("Ipopt is not on the PATH. conda-forge has it.")
     if any(v.is_integer() and not v.fixed for v in course.referee.decisions):

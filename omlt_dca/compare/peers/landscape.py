@@ -20,8 +20,8 @@ class Slab:
     """0 <= u <= 1 and  low <= weights'u <= high.  All-zero weights leave the cube."""
 
     weights: Array
-    low: float = -np.inf
-    high: float = np.inf
+    low: float
+    high: float
 
     def project(self, points: Array, scales: Array | None = None) -> Array:
         """Minimise sum((u - point)^2 / scales), so that u = clip(point - t scales weights)."""
@@ -124,9 +124,7 @@ class Landscape:
 
     def _read_rows(self, rows: list[Any]) -> Slab:
         forms = [_linear(row.body, self.inputs, f"'{row.name}'") for row in rows]
-        if not forms:
-            return Slab(np.zeros(len(self.inputs)))
-        weights = forms[0][0]
+        weights = forms[0][0] if forms else np.zeros(len(self.inputs))
         if any((other != weights).any() for other, _ in forms):
             raise NotApplicable("It can project onto one row, and the model has several.")
         offsets = [float(weights @ self.lower + constant) for _, constant in forms]
