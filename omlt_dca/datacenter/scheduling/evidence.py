@@ -47,11 +47,6 @@ class Support:
         lower, upper = (side[: baseline.size] for side in (limits.lower, limits.upper))
         return cls(limits, lower.reshape(baseline.shape), upper.reshape(baseline.shape))
 
-    def applied(self, conditions: Conditions, baseline: np.ndarray) -> Conditions:
-        if self.seen is None:
-            return conditions
-        return replace(conditions, baseline=baseline, edge=self.seen[1])
-
     def verdict(self, plan: np.ndarray, baseline: np.ndarray) -> dict[str, Any]:
         """A schedule's `warnings`, and its `extrapolated_hours`, which count from 1."""
         least, most = (plan, plan) if self.seen is None else self.seen

@@ -61,10 +61,8 @@ class ChargeModel:
         if start is not None:
             for load, value in zip(self.loads, start.tolist(), strict=True):
                 load.set_value(value, skip_validation=True)
-        options.setdefault("callback", self._note)
-        results = SolverFactory("dca").solve(
-            self.pyomo, raise_exception_on_nonoptimal_result=False, load_solutions=False, **options
-        )
+        quiet = {"raise_exception_on_nonoptimal_result": False, "load_solutions": False}
+        results = SolverFactory("dca").solve(self.pyomo, callback=self._note, **quiet, **options)
         self.interrupted = results.termination_condition == TerminationCondition.interrupted
         return results
 
@@ -82,7 +80,7 @@ def _network(
     surrogate: Surrogate, hour: Conditions, lower: np.ndarray, upper: np.ndarray, output: str
 ) -> Any:
     if isinstance(surrogate, PriceSurrogate):
-        return load_onnx(hour_to_onnx(surrogate.curves(hour), 0), lower=lower, upper=upper)
+        return load_onnx(hour_to_onnx(surrogate.curves(hour)), lower=lower, upper=upper)
     lower, upper = (np.append(side, hour.matrix(surrogate.context)) for side in (lower, upper))
     return load_onnx(surrogate.model, lower=lower, upper=upper, outputs=[output])
 

@@ -93,12 +93,10 @@ def priced(surrogate: Surrogate, plan: np.ndarray, conditions: Conditions) -> li
     """Each hour of `plan` with its prediction."""
     guess = surrogate.evaluate(plan, conditions)
     prices = [None] * len(plan) if guess.prices is None else guess.prices
-    ranges = zip(guess.low.tolist(), guess.high.tolist(), strict=True)
+    charge, low, high = guess.charge.tolist(), guess.low.tolist(), guess.high.tolist()
     return [
-        Priced(loads, None, charge, ends, predicted_prices=own)
-        for loads, charge, ends, own in zip(
-            plan, guess.charge.tolist(), ranges, prices, strict=True
-        )
+        Priced(loads, None, charge[at], (low[at], high[at]), predicted_prices=prices[at])
+        for at, loads in enumerate(plan)
     ]
 
 

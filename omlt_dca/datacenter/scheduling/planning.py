@@ -1,6 +1,7 @@
 """The plan that the surrogate likes best, for one hour or for many. Plans are (hours, sites)."""
 
 from copy import copy
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -31,9 +32,8 @@ def prepared(surrogate: Surrogate, request: Request) -> Request:
     surrogate.evaluate(baseline, request.conditions)  # it refuses what does not fit
     if isinstance(surrogate, PriceSurrogate) and not request.has_baseline:
         request.baseline = request.nearest(surrogate.usual(request.totals, request.conditions))
-        request.conditions = informed(
-            surrogate, request.conditions, np.atleast_2d(request.baseline)
-        )
+        baseline = np.atleast_2d(request.baseline)
+        request.conditions = informed(surrogate, request.conditions, baseline)
     return request
 
 
@@ -51,7 +51,9 @@ def plan_hours(
         support = Support.everywhere(request.polytope(), baseline)
     else:
         support = find_support(surrogate, request, baseline)
-    request.conditions = conditions = support.applied(request.conditions, baseline)
+    if support.seen is not None:  # prices steepen beyond the loads that the history supports
+        request.conditions = replace(request.conditions, baseline=baseline, edge=support.seen[1])
+    conditions = request.conditions
     plans, interrupted = _search(surrogate, support, request, seed, time_limit)
     plan = min(
         [baseline, *plans], key=lambda each: surrogate.risk(each, baseline, conditions).sum()

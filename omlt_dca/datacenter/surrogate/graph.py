@@ -1,6 +1,7 @@
 """Build an ONNX graph of doubles, one operator at a time."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import onnx
@@ -19,13 +20,11 @@ class GraphBuilder:
         self._constants: list[TensorProto] = []
 
     def apply(
-        self, operator: str, *operands: str | np.ndarray, name: str = "", **attributes: int
+        self, operator: str, *operands: str | np.ndarray, name: str = "", **attributes: Any
     ) -> str:
         names = [each if isinstance(each, str) else self.constant(each) for each in operands]
         name = name or f"{operator.lower()}{len(self._nodes)}"
-        node = helper.make_node(operator, names, [name], name)
-        node.attribute.extend(helper.make_attribute(*pair) for pair in attributes.items())
-        self._nodes.append(node)
+        self._nodes.append(helper.make_node(operator, names, [name], name, **attributes))
         return name
 
     def constant(self, values: np.ndarray, name: str = "") -> str:
@@ -34,11 +33,11 @@ class GraphBuilder:
         return name
 
     def model(self, inputs: Shapes, outputs: Shapes) -> onnx.ModelProto:
-        ends = (
+        given, computed = (
             [helper.make_tensor_value_info(name, TensorProto.DOUBLE, side[name]) for name in side]
             for side in (inputs, outputs)
         )
-        body = helper.make_graph(self._nodes, "surrogate", next(ends), next(ends), self._constants)
+        body = helper.make_graph(self._nodes, "surrogate", given, computed, self._constants)
         opsets = [helper.make_opsetid("", _OPSET)]
         return helper.make_model(
             body, opset_imports=opsets, ir_version=_IR_VERSION, producer_name="omlt_dca"

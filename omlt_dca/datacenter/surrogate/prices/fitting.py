@@ -1,6 +1,5 @@
 """Fit the price model in TensorFlow."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -41,15 +40,9 @@ class TrainablePrices:
     than the swings of the common level. So the two have their own units and their own losses.
     """
 
-    def __init__(
-        self,
-        tf: Any,
-        samples: PriceSamples,
-        hidden: Sequence[int],
-        members: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self._tf, self._depth, loads = tf, len(hidden), samples.loads
+    def __init__(self, samples: PriceSamples, recipe: Recipe, rng: np.random.Generator) -> None:
+        self._tf = tf = load_tensorflow()
+        self._depth, loads = len(recipe.hidden), samples.loads
         self._sites = sites = loads.shape[1]
         self._centre, spread = loads.mean(axis=0), loads.std(axis=0)
         self._mw = np.maximum(spread, 0.2 * spread.mean() or 1.0)
@@ -73,7 +66,7 @@ class TrainablePrices:
         data = {name: np.tile(values, (2, 1)) for name, values in twice.items()}
         data |= {"features": both, "linear": both @ self._linear[:-1] + self._linear[-1]}
         self._data = {name: tf.constant(values, "float32") for name, values in data.items()}
-        start = self._start([features.shape[1], *hidden], members, rng)
+        start = self._start([features.shape[1], *recipe.hidden], recipe.members, rng)
         self.variables = {name: tf.Variable(v, dtype="float32") for name, v in start.items()}
 
     def _start(self, sizes: list[int], members: int, rng: np.random.Generator) -> dict[str, Any]:
@@ -185,7 +178,7 @@ def _huber(tf: Any, errors: Any) -> Any:
 def fit_prices(samples: PriceSamples, recipe: Recipe) -> PriceNetwork:
     """Each member leaves out its own share of the days, and keeps its best weights on those."""
     tf, rng, members = load_tensorflow(), np.random.default_rng(recipe.seed), recipe.members
-    model = TrainablePrices(tf, samples, recipe.hidden, members, rng)
+    model = TrainablePrices(samples, recipe, rng)
     days = np.unique(samples.days, return_inverse=True)[1]
     folds = max(members, 5)
     fold = rng.permutation(days.max() + 1)[days] % folds

@@ -141,18 +141,18 @@ def from_onnx(model: onnx.ModelProto) -> PriceNetwork:
     return PriceNetwork(layers=layers, **{n: numpy_helper.to_array(stored[n]) for n in _ARRAYS})
 
 
-def hour_to_onnx(curves: PriceCurves, hour: int) -> onnx.ModelProto:
-    """From one hour's loads (1, sites) to its prices (1, members x sites)."""
+def hour_to_onnx(curves: PriceCurves) -> onnx.ModelProto:
+    """One hour's `curves`, from its loads (1, sites) to its prices (1, members x sites)."""
     graph, (members, sites, _) = GraphBuilder(), curves.into.shape
     moved = graph.apply("Sub", "load_mw", curves.centre)
-    steps = graph.apply("Gemm", moved, np.hstack(list(curves.into)), curves.offset[:, hour].ravel())
-    out = block_diag(*(curves.height[:, hour, :, None] * curves.out))
-    steps = graph.apply("Gemm", graph.apply("Sigmoid", steps), out, curves.base[:, hour].ravel())
-    rise = graph.apply("MatMul", moved, np.hstack(list(map(np.diag, curves.slope[:, hour]))))
+    steps = graph.apply("Gemm", moved, np.hstack(list(curves.into)), curves.offset.ravel())
+    out = block_diag(*(curves.height.mT * curves.out))
+    steps = graph.apply("Gemm", graph.apply("Sigmoid", steps), out, curves.base.ravel())
+    rise = graph.apply("MatMul", moved, np.hstack(list(map(np.diag, curves.slope[:, 0]))))
     if curves.steeper is not None:
-        past = graph.apply("Sub", "load_mw", np.asarray(curves.edge)[hour])
+        past = graph.apply("Sub", "load_mw", np.ravel(curves.edge))
         past = graph.apply("Softplus", graph.apply("Div", past, np.asarray(curves.bend)))
-        slopes = np.hstack(list(map(np.diag, curves.steeper[:, hour] * curves.bend)))
+        slopes = np.hstack(list(map(np.diag, curves.steeper[:, 0] * curves.bend)))
         rise = graph.apply("Add", rise, graph.apply("MatMul", past, slopes))
     graph.apply("Add", steps, rise, name="prices")
     return graph.model({"load_mw": [1, sites]}, {"prices": [1, members * sites]})
