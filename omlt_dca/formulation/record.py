@@ -10,6 +10,7 @@ from omlt_dca.formulation.scaling import Scaling
 from omlt_dca.formulation.template import Template
 from omlt_dca.importers.definition import LoadedNetwork
 from omlt_dca.network.graph import Array, Network
+from omlt_dca.network.trees import Ensemble
 
 
 @dataclass(eq=False)
@@ -27,17 +28,15 @@ class LayerComponents:
     activation: Any = None  # the rows  y == f(a)
     keys: list[Any] | None = None  # the indices, if they are not 0, 1, 2...
 
-    def variables(self) -> dict[str, Any]:
-        return {name: group for name in "yva" if (group := getattr(self, name)) is not None}
-
     def key(self, position: int) -> Any:
         return position if self.keys is None else self.keys[position]
 
 
 @dataclass(eq=False)
 class TreeComponents:
-    """One ensemble's variables. `columns` and `rows` are empty until ``block.trees`` is written."""
+    """An ensemble and its variables. `columns` and `rows` fill when ``block.trees`` is written."""
 
+    ensemble: Ensemble
     features: list[Any]
     outputs: list[Any]
     columns: list[Any] = field(default_factory=list)  # the binaries, then the flows

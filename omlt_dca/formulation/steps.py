@@ -68,7 +68,7 @@ def _add_trees(block: Any, record: BlockRecord, formulate: Formulate) -> None:
         outputs = [block.tree_outputs[number, j] for j in range(sizes[number])]
         for j, bounds in enumerate(np.transpose(stage.ensemble.output_bounds).tolist()):
             outputs[j].bounds = bounds  # they hold for any input, and big-M rows need them
-        record.trees.append(TreeComponents(inputs + features, outputs))
+        record.trees.append(TreeComponents(stage.ensemble, inputs + features, outputs))
         record.extra_inputs += outputs
     block.trees = record.tree_blocks = LazyBlocks(range(len(sizes)), partial(write_trees, record))
 

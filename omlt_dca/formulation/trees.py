@@ -41,8 +41,8 @@ class LiveBound(ScalarParam):
 
 
 def write_trees(record: BlockRecord, blocks: list[Any]) -> None:
-    for number, stage in enumerate(stepped(record.definition.network).stages):
-        block, own, rows = blocks[number], record.trees[number], TreeRows(stage.ensemble)
+    for number, (block, own) in enumerate(zip(blocks, record.trees, strict=True)):
+        rows = TreeRows(own.ensemble)
         block.below = pyo.Var(range(rows.n_binaries), domain=pyo.Binary)
         block.flow = pyo.Var(range(rows.n_flows), domain=pyo.UnitInterval)
         own.columns = [*block.below.values(), *block.flow.values()]

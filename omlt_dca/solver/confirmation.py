@@ -10,6 +10,7 @@ import numpy as np
 
 from omlt_dca.engine.runtime.events import Grade
 from omlt_dca.formulation.labels import claimed_classes
+from omlt_dca.formulation.record import TreeComponents
 from omlt_dca.importers.agreement import Evaluation
 from omlt_dca.importers.definition import LoadedNetwork
 from omlt_dca.importers.solution_check import disagreeing
@@ -28,7 +29,7 @@ class Denied(ValueError):
 
 def confirm(survey: Survey, outcome: Outcome) -> None:
     """Withdraw every claim if an original model denies the best point. Drop others it denies."""
-    batches, taken = defaultdict(list), {id(each.own) for each in survey.trees}
+    batches, taken = defaultdict(list), set(survey.trees)
     for block in survey.blocks if outcome.points else ():
         if block.record.definition.oracle and _is_its_predictor(block, taken):
             batches[block.record.definition].append(block)
@@ -61,7 +62,7 @@ def _objection(batches: dict[LoadedNetwork, list[NetworkBlock]], tables: list[Va
     return ""
 
 
-def _is_its_predictor(block: NetworkBlock, taken_trees: set[int]) -> bool:
+def _is_its_predictor(block: NetworkBlock, taken_trees: set[TreeComponents]) -> bool:
     """Not if the user has edited its rows, or relaxed its integers."""
     record, network = block.record, block.record.definition.network
     if block.loose or not isinstance(network, SteppedNetwork):
@@ -69,7 +70,7 @@ def _is_its_predictor(block: NetworkBlock, taken_trees: set[int]) -> bool:
     ends = record.inputs.old if record.definition.scaling_object is None else record.inputs.new
     whole = [ends[record.inputs.keys[k]] for k in np.flatnonzero(network.integer)]
     relaxed = any(variable.is_continuous() and not variable.fixed for variable in whole)
-    return not relaxed and all(id(own) in taken_trees for own in record.trees)
+    return not relaxed and taken_trees.issuperset(record.trees)
 
 
 def _confirm_batch(definition: LoadedNetwork, uses: list[tuple[NetworkBlock, Values]]) -> None:

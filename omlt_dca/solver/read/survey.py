@@ -12,11 +12,12 @@ from pyomo.mpec import Complementarity
 
 from omlt_dca.compat.components import aggregated_variables, pair_arguments
 from omlt_dca.engine.runtime.limits import UNLIMITED, Limits
+from omlt_dca.formulation.record import TreeComponents
 from omlt_dca.solver.read.blocks import NetworkBlock
 from omlt_dca.solver.read.errors import Unsupported
 from omlt_dca.solver.read.pairs import Pair, check_scaling, standard_form
 from omlt_dca.solver.read.parts import Parts
-from omlt_dca.solver.read.trees import TakenTrees, take_trees
+from omlt_dca.solver.read.trees import take_trees
 
 _LOGIC = {Disjunct, Disjunction, pyo.SOSConstraint, pyo.LogicalConstraint}
 _REMEDIES = {
@@ -50,7 +51,7 @@ class Survey:
     scopes: list[Scope]  # empty for a model without logic
     # contrib.aggregate_vars replaces variables in rows alone, so these must be tied again.
     aliases: list[tuple[Any, Any]]
-    trees: list[TakenTrees]
+    trees: list[TreeComponents]
 
     @property
     def sign(self) -> int:
@@ -74,9 +75,8 @@ class Survey:
     def identity(self) -> tuple[list[Any], ...]:
         """What is equal for two surveys with the same blocks and rows, while both are alive."""
         blocks = [(b.record, b.loose, b.plain_ends, b.bounded_ids()) for b in self.blocks]
-        trees = [each.own for each in self.trees]
         pairs = [(id(pair.component), pair.lower, pair.upper) for pair in self.pairs]
-        return blocks, trees, pairs, list(map(id, self.rows))
+        return blocks, self.trees, pairs, list(map(id, self.rows))
 
 
 def survey(model: Any, limits: Limits = UNLIMITED) -> Survey:

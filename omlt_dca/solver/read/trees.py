@@ -1,7 +1,7 @@
 """Read a block's trees from their arrays, as long as their rows stand as they were written."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -13,32 +13,16 @@ from omlt_dca.engine.problem.model import Model
 from omlt_dca.engine.problem.trees import Trees
 from omlt_dca.formulation.record import BlockRecord, TreeComponents
 from omlt_dca.network.graph import Array
-from omlt_dca.network.steps import SteppedNetwork
 from omlt_dca.network.tree_rows import TreeRows
-from omlt_dca.network.trees import Ensemble, side_by_side
+from omlt_dca.network.trees import side_by_side
 from omlt_dca.solver.read.columns import Columns
 from omlt_dca.solver.read.parts import Parts
 
 
-@dataclass(frozen=True)
-class TakenTrees:
-    """One ensemble, whose rows are taken from the model."""
-
-    record: BlockRecord
-    ensemble: Ensemble
-    own: TreeComponents
-
-
-def take_trees(record: BlockRecord, parts: Parts) -> list[TakenTrees]:
+def take_trees(record: BlockRecord, parts: Parts) -> list[TreeComponents]:
     """Take the rows of each ensemble that was not edited out of `parts`."""
-    network = record.definition.network
-    if not isinstance(network, SteppedNetwork) or not network.stages:
-        return []
-    unwritten, taken = parts.take_unwritten(record.tree_blocks), []
-    for stage, own in zip(network.stages, record.trees, strict=True):
-        if unwritten or _take_rows(own, parts):
-            taken.append(TakenTrees(record, stage.ensemble, own))
-    return taken
+    unwritten = parts.take_unwritten(record.tree_blocks)
+    return [own for own in record.trees if unwritten or _take_rows(own, parts)]
 
 
 def _take_rows(own: TreeComponents, parts: Parts) -> bool:
@@ -68,12 +52,12 @@ class TreeReader:
     Those are the rows of trees whose binaries or flows the user's own rows read.
     """
 
-    def __init__(self, taken: list[TakenTrees], columns: Columns) -> None:
+    def __init__(self, taken: list[TreeComponents], columns: Columns) -> None:
         self.columns = columns
-        used = [not columns.places.keys().isdisjoint(map(id, each.own.columns)) for each in taken]
-        self.shared_rows = _members([c for each in compress(taken, used) for c in each.own.rows])
+        used = [not columns.places.keys().isdisjoint(map(id, each.columns)) for each in taken]
+        self.shared_rows = _members([c for each in compress(taken, used) for c in each.rows])
         self.taken = [each for each, flag in zip(taken, used, strict=True) if not flag]
-        self._forms = [self._unit_changes(each.own.features) for each in self.taken]
+        self._forms = [self._unit_changes(each.features) for each in self.taken]
 
     def model(self, host: Model) -> Model:
         """The model in which the trees define their outputs."""
@@ -83,7 +67,7 @@ class TreeReader:
             each.ensemble.substituted(*form, host.n_variables)
             for each, form in zip(self.taken, self._forms, strict=True)
         ]
-        outputs = np.array([self.columns.place(v) for each in self.taken for v in each.own.outputs])
+        outputs = np.array([self.columns.place(v) for each in self.taken for v in each.outputs])
         trees = Trees(side_by_side(ensembles), outputs, np.zeros(len(outputs)))
         return replace(host, trees=trees)
 
@@ -91,11 +75,11 @@ class TreeReader:
         """For each ensemble that was written, its binaries and flows, and their values."""
         rows: dict[int, TreeRows] = {}
         for each, (places, factor, offset) in zip(self.taken, self._forms, strict=True):
-            if each.own.columns:
+            if each.columns:
                 if id(each.ensemble) not in rows:
                     rows[id(each.ensemble)] = TreeRows(each.ensemble)
                 values = rows[id(each.ensemble)].values(factor * z[places] + offset)
-                yield each.own.columns, values.tolist()
+                yield each.columns, values.tolist()
 
     def _unit_changes(self, variables: list[Any]) -> tuple[Array, Array, Array]:
         """Each variable as ``factor * z[place] + offset``."""
