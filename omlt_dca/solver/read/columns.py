@@ -53,9 +53,8 @@ class Columns:
         # Neurons are derived too, but are far too many to list. This gives None for any other.
         self.hidden_form: Callable[[Any], Form | None] = lambda variable: None
         self.placements: list[Placement] = []
-        self.first_columns: list[int] = []  # of each placement, among the networks' columns
         self.n_network_columns = 0
-        self.first_formula = 0  # likewise, of the formulas' outputs
+        self.first_formula = 0  # of the formulas' outputs, among the networks' columns
         self.stand_ins: dict[int, Form] = {}  # our own columns, with the forms that they start at
         self.guarded: dict[int, bool] = {}  # of those, functions' arguments: is 0 a pole?
         self.rows: list[Row] = []
@@ -80,9 +79,9 @@ class Columns:
     def add_network(self, network: Network, inputs: list[int]) -> int:
         """Place a network on distinct variables. Returns the first column of its layers."""
         self.placements.append(Placement(network, np.array(inputs, dtype=int)))
-        self.first_columns.append(self.n_network_columns)
+        first = self.n_network_columns
         self.n_network_columns += sum(network.sizes[1:])
-        return self.first_columns[-1]
+        return first
 
     def add_row(self, owner: Any, form: Form, lower: float, upper: float) -> None:
         self.rows.append(Row(owner, form, lower, upper))

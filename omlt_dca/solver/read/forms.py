@@ -31,7 +31,7 @@ class FormReader:
                 break
         lower = -math.inf if low is None else float(low)
         upper = math.inf if high is None else float(high)
-        return self.of_sum(self.translator.read(body, row), row), lower, upper
+        return self.form(body, row), lower, upper
 
     def of_sum(self, total: Sum, owner: Any) -> Form:
         if not is_affine(total):

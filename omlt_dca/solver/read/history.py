@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from omlt_dca.engine.kept import Kept
-from omlt_dca.network.graph import Array
 from omlt_dca.solver.read.columns import Form
 
 # A weight or a target that moves by more than this share of itself makes a new objective.
@@ -14,21 +13,14 @@ SMALL_CHANGE = 0.25
 MOST_SPARED = 15
 
 
-@dataclass(frozen=True)
 class ObjectiveSummary:
     """The objective to minimise, as the entries of its cost and residuals."""
 
-    columns: Array
-    weights: Array
-    targets: Array  # the constants of the residuals that read a network
-
-    @classmethod
-    def of(cls, forms: list[Form]) -> "ObjectiveSummary":
-        return cls(
-            np.array([column for form in forms for column in form[0]]),
-            np.array([weight for form in forms for weight in form[1]]),
-            np.array([form[2] for form in forms[1:] if min(form[0], default=0) < 0]),
-        )
+    def __init__(self, forms: list[Form]) -> None:
+        self.columns = np.array([column for form in forms for column in form[0]])
+        self.weights = np.array([weight for form in forms for weight in form[1]])
+        # The constants of the residuals that read a network.
+        self.targets = np.array([form[2] for form in forms[1:] if min(form[0], default=0) < 0])
 
     def resembles(self, earlier: "ObjectiveSummary | None") -> bool:
         """Whether the earlier objective's optimum is likely to lie near this one's."""

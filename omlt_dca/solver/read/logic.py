@@ -125,7 +125,7 @@ class LogicReader:
         """The truth of  form >= 0,  for a whole-valued form."""
         truth = self._binary()
         self.rows.add(owner, form, 0, INF, _negated(truth))
-        self.rows.add(owner, combine([form], [1]), -INF, -1, truth)
+        self.rows.add(owner, form, -INF, -1, truth)
         return truth
 
     def _whole(self, count: Any, owner: Any) -> Form:

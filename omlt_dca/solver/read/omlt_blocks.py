@@ -94,9 +94,8 @@ class OmltBlocks:
         )
 
     def _state(self) -> tuple[bytes, list[Any]]:
-        return np.array(all_bounds(self._variables)).tobytes(), [
-            (id(variable.domain), variable.fixed) for variable in self._variables
-        ]
+        kinds = [(id(variable.domain), variable.fixed) for variable in self._variables]
+        return np.array(all_bounds(self._variables)).tobytes(), kinds
 
     def derive(self, columns: Columns, placed: dict[BlockRecord, PlacedBlock]) -> None:
         """Make the placed blocks' neurons functions of the columns, which any row may then read."""

@@ -31,12 +31,8 @@ class OpaqueFunction(Activation):
         kind = id(self.external), node.getname() if named else getattr(node, "strict", None)
         self.key = type(node), kind, node.nargs(), tuple(fixed.items())
 
-    @staticmethod
-    def apply(node: Any, arguments: list[Any]) -> Any:
-        return apply_operation(node, arguments)
-
     def evaluate(self, a: Any, *operands: Any) -> Any:
-        return self._each(lambda values: [self.apply(self.node, values)], 1, a, *operands)[0]
+        return self._each(lambda values: [apply_operation(self.node, values)], 1, a, *operands)[0]
 
     def slopes(self, h: Any, a: Any, *operands: Any) -> tuple[Any, ...]:
         def given(values: list[Any]) -> list[float]:

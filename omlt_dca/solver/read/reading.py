@@ -155,7 +155,7 @@ class Reading:
         translator, survey = self._forms.translator, self.survey
         translator.live = False
         self._cost: list[Form] = read_objective(self._forms, survey.objective, survey.sign)
-        self._cost_is_live, self._summary = translator.live, ObjectiveSummary.of(self._cost)
+        self._cost_is_live, self._summary = translator.live, ObjectiveSummary(self._cost)
 
     def _assemble(self, matrix: Any = None) -> Model:
         self._forms.translator.limits.check()

@@ -3,8 +3,6 @@
 w' H w / 2 + b' w  =  |R w + s|^2 / 2 + rest' w - |s|^2 / 2,    so  H = R'R  and  b = R's + rest
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -20,14 +18,10 @@ SHIFT = 1e-14
 FEW_VARIABLES, FULL = 40, 0.2
 
 
-class Squares(NamedTuple):
-    weights: sparse.csr_array  # R
-    offsets: Array  # s
-    rest: Array
-
-
-def complete_squares(hessian: sparse.csr_array, linear: Array) -> Squares | None:
-    """None if the quadratic is not convex.
+def complete_squares(
+    hessian: sparse.csr_array, linear: Array
+) -> tuple[sparse.csr_array, Array, Array] | None:
+    """R, s and the rest, or None if the quadratic is not convex.
 
     The linear part goes into the squares as far as it can. A target in millions then stays a small
     residual, and is not left as a difference of huge terms.
@@ -57,7 +51,7 @@ def complete_squares(hessian: sparse.csr_array, linear: Array) -> Squares | None
         shape = len(shares), len(linear)
         parts.append(sparse.csr_array((root.data * unit[columns], columns, root.indptr), shape))
     offsets = np.concatenate([shares for _, _, shares in groups])
-    return Squares(sparse.vstack(parts, format="csr"), offsets, rest)
+    return sparse.vstack(parts, format="csr"), offsets, rest
 
 
 def _coupled_groups(hessian: sparse.csr_array) -> list[Array]:

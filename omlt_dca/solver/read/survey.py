@@ -44,7 +44,8 @@ class Survey:
     """`rows` and `pairs` leave out what the blocks' own arrays stand for."""
 
     objective: Any
-    stated: tuple[Any, int]  # its expression and its sign at the time
+    expression: Any  # the objective's, at the time
+    sign: int  # multiply the objective by this to minimise it
     blocks: list[NetworkBlock]
     rows: list[Any]
     pairs: list[Pair]
@@ -53,16 +54,11 @@ class Survey:
     aliases: list[tuple[Any, Any]]
     trees: list[TreeComponents]
 
-    @property
-    def sign(self) -> int:
-        """Multiply the objective by this to minimise it."""
-        return self.stated[1]
-
     def expressions(self) -> list[Any]:
         return [row.expr for row in self.rows] + [pair_arguments(p.component) for p in self.pairs]
 
     def has_the_objective_of(self, other: "Survey") -> bool:
-        return self.stated[0] is other.stated[0] and self.sign == other.sign
+        return self.expression is other.expression and self.sign == other.sign
 
     def has_the_parts_of(self, other: "Survey", expressions: list[Any]) -> bool:
         """Whether it has the other's blocks, rows and pairs, with these expressions."""
@@ -101,7 +97,7 @@ def survey(model: Any, limits: Limits = UNLIMITED) -> Survey:
     objective, rows = objectives[0] if objectives else None, parts.listed(pyo.Constraint)
     aliases = aggregated_variables(model)
     stated = (None, 1) if objective is None else (objective.expr, int(objective.sense))
-    return Survey(objective, stated, list(blocks.values()), rows, pairs, scopes, aliases, trees)
+    return Survey(objective, *stated, list(blocks.values()), rows, pairs, scopes, aliases, trees)
 
 
 def _scopes(parts: Parts, disjunct: Any, parent: Any, blocks: dict[Any, Any]) -> Iterator[Scope]:

@@ -18,6 +18,7 @@ from pyomo.core.expr import (
 )
 from pyomo.core.expr.numvalue import is_potentially_variable
 
+from omlt_dca.compat.expressions import apply_operation
 from omlt_dca.engine.runtime.limits import Limits
 from omlt_dca.importers.names import named
 from omlt_dca.network.activation import Activation
@@ -196,7 +197,7 @@ class Translator:
         parts = list(map(self._sum, node.args))
         fixed = {k: part.get(CONSTANT, 0.0) for k, part in enumerate(parts) if is_constant(part)}
         if len(fixed) == len(parts):
-            return _evaluated(OpaqueFunction.apply, node, list(fixed.values()))
+            return _evaluated(apply_operation, node, list(fixed.values()))
         if isinstance(node, nodes.MaxExpression | nodes.MinExpression):
             return self._extreme(parts, 1.0 if isinstance(node, nodes.MaxExpression) else -1.0)
         if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in _FUNCTIONS:
