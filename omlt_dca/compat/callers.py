@@ -5,6 +5,8 @@ all that there is to go by.
 """
 
 import inspect
+from itertools import islice
+from traceback import walk_stack
 
 # How far up the stack such a caller is looked for.
 FRAMES = 6
@@ -12,15 +14,10 @@ FRAMES = 6
 
 def caller_needs_a_proof() -> bool:
     """Whether dca is PyROS's global solver in this call, or bounds a node of ``gdpopt.lbb``."""
-    frame = inspect.currentframe()
-    for _ in range(FRAMES):
-        if frame is None or (frame := frame.f_back) is None:
-            break
+    for frame, _ in islice(walk_stack(inspect.currentframe()), 1, 1 + FRAMES):
         module = frame.f_globals.get("__name__", "")
-        if (
-            module.startswith("pyomo.contrib.pyros")
-            and frame.f_locals.get("solve_mode") == "global"
-        ):
+        pyros = module.startswith("pyomo.contrib.pyros")
+        if pyros and frame.f_locals.get("solve_mode") == "global":
             return True
         if module.startswith("pyomo.contrib.gdpopt"):
             return frame.f_code.co_name == "_solve_rnGDP_subproblem"

@@ -16,13 +16,7 @@ from omlt_dca.engine.options import Options
 from omlt_dca.engine.outer.near import around
 from omlt_dca.engine.outer.series import Series
 from omlt_dca.engine.runtime.context import Context
-from omlt_dca.engine.runtime.events import (
-    Agreement,
-    EventLog,
-    Grade,
-    Remark,
-    Step,
-)
+from omlt_dca.engine.runtime.events import Agreement, EventLog, Grade, Remark, Step
 from omlt_dca.engine.runtime.incumbents import Answer
 from omlt_dca.engine.runtime.limits import Limits, Reason
 from omlt_dca.engine.solve import price
@@ -114,9 +108,7 @@ def _objective(reading: Reading, best: Answer, point: Point) -> float | None:
     # Completing the squares cancelled large constants, so evaluate the user's own expression.
     values = {id(variable): value for variable, value in point.values()}
     # A variable that we never saw has a coefficient of 0.
-    unseen = {
-        id(variable): 0 for variable in identify_variables(objective.expr, include_fixed=False)
-    }
+    unseen = dict.fromkeys(map(id, identify_variables(objective.expr, include_fixed=False)), 0)
     return float(pyo.value(replace_expressions(objective.expr, unseen | values)))
 
 

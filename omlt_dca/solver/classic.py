@@ -23,6 +23,7 @@ _WITHOUT_EFFECT = ("keepfiles", "solnfile", "file_determinism", "suffixes", "sol
 # The default `rel_gap` for a caller that would take a local optimum for a global one.
 GLOBAL_GAP = 1e-6
 _FINISHED = TerminationCondition.convergenceCriteriaSatisfied, TerminationCondition.unknown
+_WITHOUT_OPTIMUM = ClassicCondition.infeasible, ClassicCondition.unbounded
 
 
 class ClassicInterface(LegacySolverWrapper):
@@ -37,11 +38,8 @@ class ClassicInterface(LegacySolverWrapper):
         keywords = standing | given | dict(keywords.pop("solver_options", {})) | keywords
         if "timelimit" in keywords:
             keywords["time_limit"] = keywords.pop("timelimit")
-        if (
-            keywords.get("rel_gap") is None
-            and self.config.rel_gap is None
-            and caller_needs_a_proof()
-        ):
+        no_gap = keywords.get("rel_gap") is None and self.config.rel_gap is None
+        if no_gap and caller_needs_a_proof():
             keywords["rel_gap"] = GLOBAL_GAP
         load = keywords.pop("load_solutions", True)
         strict = keywords.pop("raise_exception_on_nonoptimal_result", False)
@@ -76,11 +74,8 @@ class ClassicInterface(LegacySolverWrapper):
         if ended and results.solution_status is SolutionStatus.feasible:
             classic.solver.termination_condition = ClassicCondition.feasible  # not "optimal"
             classic.solver.status = ClassicStatus.ok
-        if classic.solver.status == ClassicStatus.error:
-            infeasible = classic.solver.termination_condition == ClassicCondition.infeasible
-            unbounded = classic.solver.termination_condition == ClassicCondition.unbounded
-            if infeasible or unbounded:  # as the classic solvers report them
-                classic.solver.status = ClassicStatus.warning
+        if classic.solver.termination_condition in _WITHOUT_OPTIMUM:
+            classic.solver.status = ClassicStatus.warning  # as the classic solvers report them
         found = results.solution_status is not SolutionStatus.noSolution
         if found and (self._from_command or not loaded):
             _store(model, results, classic, solution)
@@ -110,16 +105,14 @@ def _store(model: Any, results: Results, classic: SolverResults, solution: Any) 
     """Keep the point in the results, for ``model.solutions.load_from``."""
     symbols = solution.symbol_map = SymbolMap(NumericLabeler("x"))
     loader = results.solution_loader
-    reduced_costs = (
-        loader.get_reduced_costs() if loader.has_duals() and hasattr(model, "rc") else {}
-    )
     for variable, value in loader.get_vars().items():
         solution.variable[symbols.getSymbol(variable)] = {"Value": value}
     if loader.has_duals() and hasattr(model, "dual"):
         for row, value in loader.get_duals().items():
             solution.constraint[symbols.getSymbol(row)] = {"Dual": value}
-    for variable, value in reduced_costs.items():
-        solution.variable[symbols.getSymbol(variable)]["Rc"] = value
+    if loader.has_duals() and hasattr(model, "rc"):
+        for variable, value in loader.get_reduced_costs().items():
+            solution.variable[symbols.getSymbol(variable)]["Rc"] = value
     classic.solution.insert(solution)
     attach_symbols(classic, symbols)
 

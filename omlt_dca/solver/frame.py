@@ -61,10 +61,6 @@ def _loaded(variables: list[Any], model: Any) -> list[float | None]:
     for variable in variables:
         if variable.value is None:
             raise ValueError(f"{named(variable)} has no value. Solve the model first.")
-    objectives = [
-        objective
-        for component in components_of(model, pyo.Objective)
-        for objective in members(component)
-    ]
+    objectives = [each for group in components_of(model, pyo.Objective) for each in members(group)]
     objective = pyo.value(objectives[0], exception=False) if len(objectives) == 1 else None
     return [*(variable.value for variable in variables), objective]

@@ -50,30 +50,20 @@ class Loader(NumberedLoader):
     def for_classic_results(self) -> "Loader":
         return _Unsaved(self._model, self._points, self.sense)
 
-    def _entries(self) -> Entries:
-        """The point, without the neurons that nothing has read. Those follow from the rest."""
-        if not self._points:
-            raise NoSolutionError()
-        return self._point.values()
-
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
-        everything = vars_to_load is None
-        with PauseGC():
-            if everything:
-                assign(self._entries())
-            else:
-                for variable, value in self.get_vars(vars_to_load).items():
-                    variable.set_value(value, skip_validation=True)
-        if everything:
-            self._point.loaded()
+        if vars_to_load is not None:
+            super().load_vars(vars_to_load)
+            return
+        with PauseGC():  # neurons that nothing has read are left out, and follow from the rest
+            assign(self._point.values())
+        self._point.loaded()
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         if vars_to_load is None:
             self._write_neurons()
-        values = ComponentMap(self._entries())
-        if vars_to_load is None:
-            return values
+            return ComponentMap(self._point.values())
+        values = ComponentMap(self._point.values())
         return ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
@@ -97,11 +87,13 @@ class Loader(NumberedLoader):
                 named.setdefault(suffix.local_name, suffix)
         if "dual" in named and self.has_duals():
             named["dual"].update(self.get_duals())
-        if "rc" in named and self._points and self._point.reduced_costs:
+        if "rc" in named and self.has_duals():
             named["rc"].update(self.get_reduced_costs())
 
     @property
     def _point(self) -> Point:
+        if not self._points:
+            raise NoSolutionError()
         return self._points[self.chosen]
 
     def _write_neurons(self) -> None:

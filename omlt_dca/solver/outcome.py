@@ -50,8 +50,5 @@ class Iteration:
     penalised: float
     complementarity: float  # y'v
     rho: float
-    _value: Callable[[Any], float] = field(repr=False, compare=False)
-
-    def value(self, variable: Any) -> float:
-        """The iterate's value of a network input, or of one of the user's own variables."""
-        return self._value(variable)
+    # Gives the iterate's value of a network input, or of one of the user's own variables.
+    value: Callable[[Any], float] = field(repr=False, compare=False)

@@ -15,7 +15,7 @@ from omlt_dca.engine.backends.nonlinear_program import NonlinearProgram
 from omlt_dca.engine.backends.program import Solution, Status, picks
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Array
-from omlt_dca.network.matrices import to_sparse
+from omlt_dca.network.matrices import row_entries, to_sparse
 from omlt_dca.solver.read.errors import Unsupported
 
 # Rows are checked again on the true network, so Ipopt must not bend its bounds.
@@ -123,7 +123,7 @@ def _expressions(affine: Affine, variables: list[Any]) -> list[Any]:
     matrix, expressions = affine.matrix, []
     matrix.eliminate_zeros()
     for row, offset in enumerate(affine.offset.tolist()):
-        span = slice(matrix.indptr[row], matrix.indptr[row + 1])
-        terms = zip(matrix.data[span].tolist(), matrix.indices[span].tolist(), strict=True)
+        columns, weights = row_entries(matrix, row)
+        terms = zip(weights.tolist(), columns.tolist(), strict=True)
         expressions.append(sum((weight * variables[k] for weight, k in terms), offset))
     return expressions
