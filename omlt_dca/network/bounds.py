@@ -38,10 +38,8 @@ def _convolution_bounds(matrix: Convolution, lower: Array, upper: Array) -> tupl
     endless = ~(np.isfinite(lower) & np.isfinite(upper))
     lower, upper = np.where(endless, 0, lower), np.where(endless, 0, upper)
     radius = (upper - lower) / 2 + ROUNDING * np.maximum(abs(lower), abs(upper))
-    centre, (radius, reached) = (
-        matrix @ ((lower + upper) / 2),
-        (abs(matrix) @ np.c_[radius, endless]).T,
-    )
+    centre = matrix @ ((lower + upper) / 2)
+    radius, reached = (abs(matrix) @ np.c_[radius, endless]).T
     radius[reached > 0] = np.inf
     return centre - radius, centre + radius
 

@@ -4,25 +4,16 @@ Layers of equal depth are stacked. A value that a later layer needs is carried t
 in between: as ``relu(x - floor) + floor`` if it has a known floor, else as ``relu(x) - relu(-x)``.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from omlt_dca.network.graph import Array, Layer, Matrix, Network
+from omlt_dca.network.derivatives import Affine
+from omlt_dca.network.graph import Array, Layer, Network
 from omlt_dca.network.matrices import to_dense, to_sparse
 
 MAX_CHAIN_WEIGHTS = 50_000_000  # 400 MB dense, and far more than Pyomo can build term by term
-
-
-class _Rows(NamedTuple):
-    """The affine map ``matrix @ values + bias``."""
-
-    matrix: Matrix
-    bias: Array
-
-    def after(self, inner: "_Rows") -> "_Rows":
-        return _Rows(self.matrix @ inner.matrix, self.matrix @ inner.bias + self.bias)
 
 
 def as_chain(network: Network, lower: Array) -> Network:
@@ -33,7 +24,7 @@ def as_chain(network: Network, lower: Array) -> Network:
         )
     if all([s for s, _ in layer.terms] == [k] for k, layer in enumerate(network.layers)):
         steps = [
-            (_Rows(layer.terms[0][1], layer.bias), layer.activation) for layer in network.layers
+            (Affine(layer.terms[0][1], layer.bias), layer.activation) for layer in network.layers
         ]
     else:
         steps = _steps(network, lower)
@@ -44,13 +35,13 @@ def as_chain(network: Network, lower: Array) -> Network:
             f"and the limit is {MAX_CHAIN_WEIGHTS:,}. Use ComplementarityReluFormulation."
         )
     layers = (
-        Layer(((k, to_dense(matrix)),), bias, activation)
-        for k, ((matrix, bias), activation) in enumerate(steps)
+        Layer(((k, to_dense(rows.matrix)),), rows.offset, activation)
+        for k, (rows, activation) in enumerate(steps)
     )
     return Network(network.n_inputs, tuple(layers))
 
 
-def _steps(network: Network, lower: Array) -> list[tuple[_Rows, Any]]:
+def _steps(network: Network, lower: Array) -> list[tuple[Affine, Any]]:
     """Work in one long vector of all the sources' values."""
     rows, depth = _without_linear_layers(network)
     starts = np.cumsum([0, *network.sizes])
@@ -65,7 +56,7 @@ def _steps(network: Network, lower: Array) -> list[tuple[_Rows, Any]]:
     born = np.repeat(depth, network.sizes)
 
     steps = []
-    decode = _Rows(sparse.eye_array(total, network.n_inputs, format="csr"), np.zeros(total))
+    decode = Affine(sparse.eye_array(total, network.n_inputs, format="csr"), np.zeros(total))
     for level in range(1, depth[output]):
         sources = [source for source in rows if depth[source] == level]
         fresh = np.concatenate([np.arange(starts[s], starts[s + 1]) for s in sources])
@@ -75,38 +66,38 @@ def _steps(network: Network, lower: Array) -> list[tuple[_Rows, Any]]:
         shift[carried] = np.where(np.isinf(floor[carried]), 0, floor[carried])
         pick = sparse.eye_array(total, format="csr")
         parts = [rows[source] for source in sources]
-        parts += [_Rows(pick[carried], -shift[carried]), _Rows(-pick[signed], shift[signed])]
+        parts += [Affine(pick[carried], -shift[carried]), Affine(-pick[signed], shift[signed])]
         activations = {network.layers[source - 1].activation for source in sources}
         steps.append((_stacked(parts).after(decode), _shared(activations, len(carried) > 0)))
-        decode = _Rows(sparse.vstack([pick[fresh], pick[carried], -pick[signed]]).T.tocsr(), shift)
+        decode = Affine(sparse.vstack([pick[fresh], pick[carried], -pick[signed]]).T.tocsr(), shift)
     return [*steps, (rows[output].after(decode), "linear")]
 
 
-def _without_linear_layers(network: Network) -> tuple[dict[int, _Rows], list[int]]:
+def _without_linear_layers(network: Network) -> tuple[dict[int, Affine], list[int]]:
     """The pre-activations of the nonlinear layers and of the output, and each source's depth."""
     starts = np.cumsum([0, *network.sizes])
     pick = sparse.eye_array(starts[-1], format="csr")
-    values = [_Rows(pick[: network.n_inputs], np.zeros(network.n_inputs))]
+    values = [Affine(pick[: network.n_inputs], np.zeros(network.n_inputs))]
     rows, depth = {}, [0]
     for source, layer in enumerate(network.layers, 1):
-        total = _Rows(sparse.csr_array((layer.size, starts[-1])), layer.bias)
+        total = Affine(sparse.csr_array((layer.size, starts[-1])), layer.bias)
         for earlier, matrix in layer.terms:
-            term = _Rows(to_sparse(matrix), total.bias).after(values[earlier])
-            total = _Rows(total.matrix + term.matrix, term.bias)
+            term = Affine(to_sparse(matrix), total.offset).after(values[earlier])
+            total = Affine(total.matrix + term.matrix, term.offset)
         depth.append(max((depth[earlier] for earlier, _ in layer.terms), default=0))
         if layer.activation != "linear":
             rows[source] = total
             depth[source] += 1
-            total = _Rows(pick[starts[source] : starts[source + 1]], np.zeros(layer.size))
+            total = Affine(pick[starts[source] : starts[source + 1]], np.zeros(layer.size))
         values.append(total)
     rows[len(network.layers)] = values[-1]
     depth[-1] = max(depth) + 1
     return rows, depth
 
 
-def _stacked(parts: list[_Rows]) -> _Rows:
-    matrices, biases = zip(*parts, strict=True)
-    return _Rows(sparse.vstack(matrices, format="csr"), np.concatenate(biases))
+def _stacked(parts: list[Affine]) -> Affine:
+    matrix = sparse.vstack([part.matrix for part in parts], format="csr")
+    return Affine(matrix, np.concatenate([part.offset for part in parts]))
 
 
 def _shared(activations: set[Any], carries: bool) -> Any:

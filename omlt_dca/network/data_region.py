@@ -33,7 +33,7 @@ class DataRegion:
         return float(self.distances(np.array(point, dtype=float)).min())
 
     def distances(self, point: Array) -> Array:
-        """From a point to each row."""
+        """To each row from one point, or from a point for each row."""
         return np.asarray(np.linalg.norm((self.rows - point) / self.units, axis=1))
 
     def holds(self, distance: Array, tolerance: float = 1e-6) -> Array:

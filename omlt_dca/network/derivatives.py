@@ -30,6 +30,9 @@ class Affine:
     def rows(self, chosen: Array | slice) -> "Affine":
         return Affine(self.matrix[chosen], self.offset[chosen])
 
+    def after(self, inner: "Affine") -> "Affine":
+        return Affine(self.matrix @ inner.matrix, self(inner.offset))
+
 
 def linearise(
     network: Network, pattern: Array, relaxed: Array, *, dense: bool

@@ -45,7 +45,7 @@ class Balls:
         self.integer = model.integer[self.inputs]
         self.free = (self.lower < self.upper) & ~region.exact & (region.radius > 0)
         anchors = self._rounded(region.rows)
-        distances = np.linalg.norm((anchors - region.rows) / region.units, axis=1)
+        distances = region.distances(anchors)
         met = region.holds(distances)
         self.shortfall = 0.0 if met.any() else float(distances.min() - region.radius)
         self.region, self.anchors = replace(region, rows=region.rows[met]), anchors[met]

@@ -54,11 +54,8 @@ def _elastic(model: Model, weights: Array) -> Model:
 
     A miss counts as a share of the side that it misses, if that is above 1.
     """
-    sides, n, matrix = (
-        np.array([model.row_lower, model.row_upper]),
-        model.n_variables,
-        model.signals.matrix,
-    )
+    n, matrix = model.n_variables, model.signals.matrix
+    sides = np.array([model.row_lower, model.row_upper])
     side, row = np.nonzero(np.isfinite(sides) & (weights > 0))
     count, signs = len(row), sparse.diags_array(1.0 - 2 * side)
     slacks = (signs @ picks(model.layout.rows.start + row, matrix.shape[0])).T

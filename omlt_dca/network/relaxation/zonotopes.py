@@ -39,10 +39,8 @@ def enclose(network: Network, lower: Array, upper: Array) -> Zonotopes:
     planes = np.stack([lower + radius, *slopes], axis=1)
     sources = [Zonotopes(planes, ROUNDING * np.maximum(abs(lower), abs(upper)))]
     for layer in network.layers:
-        planes, error = (
-            np.zeros((layer.size, *planes.shape[1:])),
-            ROUNDING * abs(layer.bias)[:, None],
-        )
+        planes = np.zeros((layer.size, *planes.shape[1:]))
+        error = ROUNDING * abs(layer.bias)[:, None]
         planes[:, 0] = layer.bias[:, None]
         for source, matrix in layer.terms:
             read = sources[source]
