@@ -180,3 +180,12 @@ def test_what_logic_cannot_hold_is_refused_by_name():
     m.rule = pyo.LogicalConstraint(expr=m.y.implies(m.x >= 1))
     with pytest.raises(ValueError, match=r"'rule'.*Disjunct"):
         solve(m)
+
+
+def test_a_fixed_value_far_beyond_a_disjuncts_row():
+    m = pyo.ConcreteModel()
+    m.x, m.fee = pyo.Var(), pyo.Var(bounds=(0, 5))
+    m.x.fix(3e9)  # so the row gets a slack, and has no variable
+    m.choice = Disjunction(expr=[[m.x <= 1], [m.fee >= 2]])
+    m.cost = pyo.Objective(expr=m.fee)
+    assert solve(m).incumbent_objective == pytest.approx(2)

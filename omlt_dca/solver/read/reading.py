@@ -131,7 +131,8 @@ class Reading:
         start, model = np.array(values, dtype=float), self.model
         start[np.isinf(start)] = np.nan
         for column, (numbers, weights, constant) in self.columns.stand_ins.items():
-            value = start[numbers] @ weights + constant if min(numbers) >= 0 else np.nan
+            known = min(numbers, default=0) >= 0  # it reads no column of a network
+            value = start[numbers] @ weights + constant if known else np.nan
             low, high, guarded = model.lower[column], model.upper[column], self.columns.guarded
             if low <= value <= high and (value or not guarded.get(column)):
                 start[column] = value
