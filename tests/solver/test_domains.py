@@ -84,3 +84,11 @@ def test_a_disjunct_that_holds_its_argument_at_the_pole_is_not_chosen(seed):
     m.side = Disjunction(expr=[[m.x == 0, m.y == pyo.log(m.x)], [m.y == m.x + 1]])
     m.cost = pyo.Objective(expr=m.y)
     assert solve(m, seed=seed).incumbent_objective == pytest.approx(1)
+
+
+def test_acosh_has_no_value_below_minus_one():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(-5, 5))
+    m.row = pyo.Constraint(expr=pyo.inequality(0.5, pyo.acosh(m.x), 1))
+    m.cost = pyo.Objective(expr=m.x)
+    assert solve(m).incumbent_objective == pytest.approx(pyo.cosh(0.5))

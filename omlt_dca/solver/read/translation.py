@@ -302,7 +302,5 @@ _FUNCTIONS: dict[str, Callable[..., Sum]] = {
     "atanh": _odd_or_even("log1p", -1),
     "abs": lambda f, x: added(scaled(f("relu", x), 2), scaled(x, -1)),
     "tan": lambda f, x: f("product", f("sin", x), f("reciprocal", f("cos", x))),
-    "acosh": lambda f, x: f(
-        "asinh", f("sqrt", f("product", _shifted(x, 1, -1), _shifted(x, 1, 1)))
-    ),
+    "acosh": lambda f, x: scaled(f("asinh", f("sqrt", _shifted(x, 0.5, -0.5))), 2),
 }
