@@ -96,8 +96,9 @@ def survey(model: Any, limits: Limits = UNLIMITED) -> Survey:
     check_scaling(model, pairs)
     objective, rows = objectives[0] if objectives else None, parts.listed(pyo.Constraint)
     aliases = aggregated_variables(model)
-    stated = (None, 1) if objective is None else (objective.expr, int(objective.sense))
-    return Survey(objective, *stated, list(blocks.values()), rows, pairs, scopes, aliases, trees)
+    expression, sign = (None, 1) if objective is None else (objective.expr, int(objective.sense))
+    views = list(blocks.values())
+    return Survey(objective, expression, sign, views, rows, pairs, scopes, aliases, trees)
 
 
 def _scopes(parts: Parts, disjunct: Any, parent: Any, blocks: dict[Any, Any]) -> Iterator[Scope]:
