@@ -101,7 +101,7 @@ _BY_NAMES: dict[str, Callable[..., Any]] = {
     "acos": lambda x: np.pi / 2 - x.activate("asin"),
     "sinh": lambda x: (x.activate("expm1") - (-x).activate("expm1")) / 2,
     "cosh": lambda x: (x.activate("exp") + (-x).activate("exp")) / 2,
-    "acosh": lambda x: (x * x - 1).activate("sqrt").activate("asinh"),
+    "acosh": lambda x: 2 * ((x - 1) / 2).activate("sqrt").activate("asinh"),
     "atanh": lambda x: (x.activate("log1p") - (-x).activate("log1p")) / 2,
     "softmax": lambda x, axis=-1: smooth.softmax(x, axes_of(axis, x)),
     "logsoftmax": lambda x, axis=-1: smooth.log_softmax(x, axes_of(axis, x)),
