@@ -2,7 +2,7 @@
 
 Each neuron's y and v lie in the triangle that is their convex hull. The penalty on min(y, v) is
 concave, so DCA's step prices the smaller of the two, and only the LP's cost changes. It needs no
-start, and it keeps every row all the way, so it suits rows on the networks' outputs.
+start, and it keeps every row all the way, so it suits equalities on the networks' outputs.
 """
 
 from functools import cached_property
@@ -14,7 +14,6 @@ from omlt_dca.engine import tolerances
 from omlt_dca.engine.heuristics.heuristic import Heuristic, Report, Task
 from omlt_dca.engine.local.dca import offer, rho_unit
 from omlt_dca.engine.local.regions import walk
-from omlt_dca.engine.local.rounding import Rounder
 from omlt_dca.engine.runtime.context import Context
 from omlt_dca.engine.runtime.events import Step
 from omlt_dca.engine.runtime.incumbents import IncumbentPool
@@ -42,12 +41,13 @@ class Dca(Heuristic):
 
     def cost(self) -> float | None:
         problem, model = self.problem, self.problem.model
-        beyond_an_lp = problem.curved or model.trees or model.n_residuals
+        beyond_an_lp = problem.curved or model.is_discrete or model.n_residuals
         if beyond_an_lp or problem.network.convolutional or not problem.unstable.any():
             return None
+        if not problem.soft_equalities:  # then the other members reach the rows sooner
+            return None
         entries = sum(m.size for layer in problem.network.layers for _, m in layer.terms)
-        a_descent = 20 * self.shared.lp_work + 1e-8 * entries * problem.unstable.sum()
-        return float(a_descent * (1 + model.integer.sum()))
+        return float(20 * self.shared.lp_work + 1e-8 * entries * problem.unstable.sum())
 
     def run(self, task: Task, rng: np.random.Generator, context: Context) -> Report:
         from omlt_dca.engine.proof.programs.duality import BoundingLp
@@ -69,7 +69,7 @@ class Dca(Heuristic):
                 level = 10 ** rng.uniform(0, 1.5)
                 weights *= level * rng.lognormal(0, 1, len(a)) * (1 + 10 * turned)
             z = self._descend(lp, signs, weights, context)
-            if z is not None and (found := walk(problem, Rounder(problem, context)(z), context)):
+            if z is not None and (found := walk(problem, z, context)):
                 report.ends.append(found)
                 report.trials += [found.cost] * (not hop)
                 best = (min([*best, found], key=lambda each: each.cost),)
