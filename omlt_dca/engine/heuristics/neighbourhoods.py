@@ -64,6 +64,8 @@ class Neighbourhoods(Heuristic):
             descent = proposals.search(x[: problem.host.n], box, style, merit)
             searched_all = difficulty[kind] == 1 and proposals.strain < np.inf
             growth = np.clip(0.3 / max(proposals.strain, 0.1), 0.5, 1.5)
+            if proposals.proposed and not descent:  # the planes hold only in a smaller one
+                growth = min(growth, 0.6)
             difficulty[kind] = min(difficulty[kind] * growth, 1)
             if descent and descent.found:
                 x, merit = problem.host.lifted(descent.found.z), descent.found.cost

@@ -45,6 +45,7 @@ class Proposals:
         side: For each link, the way in which the host presses it, or 0.
         rows: The rows of the links' planes.
         strain: The share of its work that the last search's first MILP took, or inf if it was cut.
+        proposed: Whether a MILP has promised a gain.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class Proposals:
         self.problem = lps.problem if with_trees else lps.problem.without_trees
         self.side = self.planes.host.pressure
         self.rows = self.planes.first_plane + np.arange(len(self.side))
-        self.strain = 0.0
+        self.strain, self.proposed = 0.0, False
 
     def search(self, z: Array, box: Array, style: Style, target: float = np.inf) -> Descent | None:
         """The best end with a merit below `target`, within the bounds `box` on the variables."""
@@ -70,12 +71,14 @@ class Proposals:
         for number in range(ROUNDS):
             if (x := self._propose(program, target - constant, gap, number == 0)) is None:
                 break
+            self.proposed = True
             if descent := self.lps.descend(x[: host.n], REACH, target):
                 merit = descent.found.cost if descent.found else planes.merit(descent.x)
                 if merit < target:
                     best, target = descent, merit
-            misjudged = self._misjudged(x)
-            if not misjudged.any() or (best and best.found) or self.context.work > end:
+            misjudged, misses = self._misjudged(x), abs(planes.misses(x)[: len(self.side)])
+            mendable = misses @ misjudged > misses @ (self.side == 0)
+            if not mendable or (best and best.found) or self.context.work > end:
                 break
             program = self._with_planes(program, planes.at(x[: host.n], REACH), misjudged, 0.0)
         return best
