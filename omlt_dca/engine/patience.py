@@ -10,9 +10,9 @@ import numpy as np
 
 from omlt_dca.engine.problem.problem import Problem
 
-# The allowance after a first point is this, plus twice this times the root of its work.
+# The allowance after a first point is this, plus nearly the root of its work.
 # A later gain buys a part of that, by its size.
-ALLOWANCE = 0.4
+ALLOWANCE = 0.25
 # One heuristic's searches share its blind spots, so beyond this many they count by their root.
 # With trees they count for less still: a wide cell draws them all, and hides a narrow one.
 FULL_CONFIRMATIONS = 4
@@ -42,7 +42,7 @@ class Patience:
     def reward(self, gain: float, work: float) -> None:
         """Allow more for a gain, in units of the problem's resolution, which took this work."""
         size = np.clip((np.log10(gain) - 0.6) / 3.4, 0.02, 1)
-        bought = size * (self._least + 2 * ALLOWANCE * work**0.5)
+        bought = size * (self._least + 0.9 * work**0.5)
         unspent = self.left / (self.effort * self._factor)
         self._allowance, self.idle = max(unspent, bought), 0.0
 
@@ -50,17 +50,17 @@ class Patience:
         """Judge the best cost by those at which each member's independent searches ended.
 
         One that ends there confirms it, and a near one does in part. The model is rugged if it is
-        discrete. Otherwise it is at most half so, by the share that ended far off. While no point
-        is known, the search is very patient.
+        discrete. Otherwise it is so by the share that ended far off, or with no point. While no
+        point is known, the search is very patient.
         """
         if best == np.inf:
-            self._factor, self.confirmations = 10.0, np.zeros(len(trials))
+            self._factor, self.confirmations = 16.0, np.zeros(len(trials))
             return
         gaps = [np.subtract(own, best).clip(0) / self.problem.resolution(best) for own in trials]
         counts = np.array([np.exp(-own / 5).sum() for own in gaps])
         full = 0.25 if self.problem.model.trees else FULL_CONFIRMATIONS
         counts = np.minimum(counts, np.sqrt(full * counts))
         dissent = np.mean(np.concatenate([[0], *gaps]) > 30)
-        ruggedness = 1 if self.problem.model.is_discrete else dissent / 2
+        ruggedness = 1 if self.problem.model.is_discrete else dissent
         self._factor = (1 + 5 * ruggedness) / (1 + (counts.sum() / 1.8) ** 2)
         self.confirmations = counts

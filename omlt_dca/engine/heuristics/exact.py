@@ -28,7 +28,7 @@ class Exact(Heuristic):
         from omlt_dca.engine.proof.stages import prove_briefly  # most solves never load it
 
         assert task.pool
-        work = 3 * max(task.budget, task.memory or 0)
+        work = 3 * (task.memory or min(task.budget, 0.15))  # most that end at all end soon
         try:
             hopeful = prove_briefly(self.problem, work, context.share(0.3), task.pool)
         except Stop as stop:

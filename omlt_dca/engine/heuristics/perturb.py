@@ -56,11 +56,11 @@ class Perturb(Heuristic):
                 found = self.shared.polish(
                     self._hop(best.z, seen, rng, context), lps, REACH, best.cost
                 )
+            if best is None or not problem.model.integer.any():
+                report.trials.append(found.cost if found else np.inf)
             if not found:
                 continue
             report.ends.append(found)
-            if best is None or not problem.model.integer.any():
-                report.trials.append(found.cost)
             if best is None or found.cost < best.cost + tolerances.GAIN:
                 best = found
             if not problem.has_cost:

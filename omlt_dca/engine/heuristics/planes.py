@@ -20,9 +20,10 @@ class Planes(Heuristic):
         problem, model = self.problem, self.problem.model
         if problem.network.convolutional:
             return None
-        # Planes say little of trees, of curvature, or of a whole step of an integer.
+        # Planes say little of trees, of curvature, of a whole step of an integer, or of a big-M.
         integer_inputs = (model.integer & model.network_inputs).any()
         blind = bool(model.trees) + self.shared.newton + integer_inputs
+        blind += bool(model.integer.any() and problem.structure.all("switch"))
         return 15 * self.shared.lp_work * (1 + 2 * model.integer.any()) * 3**blind
 
     def run(self, task: Task, rng: np.random.Generator, context: Context) -> Report:
