@@ -66,7 +66,7 @@ class Proposals:
         roughness = ROUGH_GAP if target == np.inf else 1
         gap = roughness * self.problem.resolution(planes.cost(centre))
         end = self.context.work + 2 * self.work
-        if self.side.any():
+        if self.side.any() and style is not Style.SMOOTHED:  # cuts go too far where f is concave
             program = self._with_cuts(program, centre)
         for number in range(ROUNDS):
             if (x := self._propose(program, target - constant, gap, number == 0)) is None:
