@@ -20,11 +20,12 @@ class Planes(Heuristic):
         problem, model = self.problem, self.problem.model
         if problem.network.convolutional:
             return None
-        # Planes say little of trees, of curvature, of a whole step of an integer, or of a big-M.
+        # Planes say little of trees, of curvature, or of a whole step of an integer. Each big-M
+        # weakens the relaxation, which HiGHS then cuts for long, and cannot be stopped.
         integer_inputs = (model.integer & model.network_inputs).any()
         blind = bool(model.trees) + self.shared.newton + integer_inputs
-        blind += bool(model.integer.any() and problem.structure.all("switch"))
-        return 15 * self.shared.lp_work * (1 + 2 * model.integer.any()) * 3**blind
+        milps = 2 + len(problem.structure.all("switch")) / 10 if model.integer.any() else 0
+        return 15 * self.shared.lp_work * (1 + milps) * 3**blind
 
     def run(self, task: Task, rng: np.random.Generator, context: Context) -> Report:
         problem, report, end = self.problem, Report(), context.work + task.budget
