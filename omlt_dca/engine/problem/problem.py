@@ -91,9 +91,7 @@ class Problem:
     @cached_property
     def soft_equalities(self) -> int:
         """How many equalities define no variable."""
-        return int(
-            (self.model.row_lower == self.model.row_upper).sum() - len(self.smooth_structure.spent)
-        )
+        return int((self.model.row_lower == self.model.row_upper).sum() - len(self.structure.spent))
 
     @cached_property
     def idle(self) -> Array:

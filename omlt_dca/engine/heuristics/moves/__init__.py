@@ -13,8 +13,8 @@ from scipy import sparse
 
 from omlt_dca.engine import tolerances
 from omlt_dca.engine.backends.mixed import solve_mixed
-from omlt_dca.engine.backends.program import Program
-from omlt_dca.engine.backends.simplex import WarmSimplex
+from omlt_dca.engine.backends.program import Program, Status
+from omlt_dca.engine.backends.simplex import Simplex
 from omlt_dca.engine.heuristics.moves.anchors import Anchors
 from omlt_dca.engine.heuristics.moves.choices import Choices, random_entries
 from omlt_dca.engine.heuristics.moves.leaves import Leaves
@@ -184,10 +184,13 @@ class Moves:
         row_lower = np.r_[self.sides, ~self.choices.optional[:-1]]
         row_upper = np.r_[self.sides, np.ones(self.choices.count)]
         program = Program(np.zeros(self.n), rows, row_lower, row_upper, self.lower, self.upper)
-        x = WarmSimplex(Context()).solve(program)  # an assignment's vertices are whole
-        if x is not None and abs(x - np.rint(x))[self.whole].max(initial=0) > tolerances.INTEGER:
-            x = solve_mixed(program, self.whole, Context(), work=0.2).x
-        return x
+        if (
+            found := Simplex(program, None, None).solve(program.cost, np.inf)
+        ).status is not Status.OPTIMAL:
+            return None
+        if abs(found.x - np.rint(found.x))[self.whole].max(initial=0) <= tolerances.INTEGER:
+            return found.x  # as an assignment's vertices are
+        return solve_mixed(program, self.whole, Context(), work=0.2).x
 
     def _pairs(
         self, u: Array, chain: Array, kind: Array, chosen: Array, dice: _Dice
