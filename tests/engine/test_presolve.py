@@ -10,6 +10,7 @@ from scipy import sparse
 from omlt_dca.engine.problem.host import Host
 from omlt_dca.engine.problem.model import Model, Placement
 from omlt_dca.engine.problem.presolve import presolve
+from omlt_dca.engine.problem.problem import prepare
 from omlt_dca.network.derivatives import Affine
 from omlt_dca.network.graph import Layer, Network
 
@@ -83,3 +84,15 @@ def test_a_model_whose_matrix_came_unsorted_is_not_scrambled_when_scipy_sorts_it
     model = replace(model, signals=Affine(backwards, model.signals.offset))
     assert abs(Host(model).signals.matrix).toarray()[1].tolist() == [1, 2, 3, 4]
     assert model.signals.matrix.toarray()[1].tolist() == [1, 2, 3, 0, 4]
+
+
+def test_a_network_that_reads_a_long_sum_gets_the_unit_of_its_own_range():
+    """Random values of the 40 terms add up to far more than the sum's bound."""
+    count = 40
+    total = np.r_[-1, np.ones(count), 0, 0]
+    box = np.zeros(1 + count), np.full(1 + count, 24)
+    model = model_of([total], [0], [0], *box, np.arange(1 + count) > 0)
+    neuron = prepare(model, np.full(1 + count, np.nan), every_neuron=True).neuron_units
+    alone = model_of([0 * total], [0], [0], *box, np.arange(1 + count) > 0)
+    expected = prepare(alone, np.full(1 + count, np.nan), every_neuron=True).neuron_units
+    assert neuron == pytest.approx(expected, rel=0.3)
