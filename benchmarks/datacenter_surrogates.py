@@ -1,4 +1,4 @@
-"""Rebuild the shipped surrogates, or those that are named, from market samples alone.
+"""Tabulate the shipped surrogates. Those that are named are first rebuilt from market samples.
 
 python -m benchmarks.datacenter_surrogates [pjm5] [ieee118] [ieee118-day]
 """
@@ -25,7 +25,7 @@ def rebuild(
 
 
 def main(names: list[str]) -> None:
-    for name in names or RECIPES:
+    for name in names:
         rebuild(name, **RECIPES[name])
     rows = []
     for name, recipe in RECIPES.items():

@@ -14,7 +14,7 @@ from tests.support.peer_problems import PROBLEMS
 Results = dict[str, dict[str, Entry]]  # by problem, then by peer
 
 TIE = 1e-6  # values this close are the same answer
-SEARCHES, OMLT = ("dca", "gradient", "paper"), ("bigm", "partition", "ipopt")
+SEARCHES = "dca", "gradient", "paper"
 _SHORT = {"not applicable": "n/a", "build too slow": "slow build", "failed": "failed"}
 
 
@@ -34,27 +34,6 @@ def searches(results: Results, seconds: float) -> str:
         f"{table(['Problem', 'Best known', *header, 'In the end dca is'], rows)}\n\n"
         f"Over both times, dca is ahead of the others by more than {TIE:g} in {counts[0]} cases, "
         f"level in {counts[1]} and behind in {counts[2]}. {_pace(results)}"
-    )
-
-
-def formulations(results: Results, seconds: float, build_limit: float) -> str:
-    rows = [
-        [
-            name,
-            *(_value(entries.get(peer), seconds) for peer in OMLT),
-            "; ".join(_build(entries.get(peer), build_limit) for peer in OMLT),
-        ]
-        for name, entries in results.items()
-    ]
-    labels = [PEERS[peer][0] for peer in OMLT]
-    found = [
-        sum(peer in own and own[peer].value_at(seconds) is not None for own in results.values())
-        for peer in OMLT
-    ]
-    return (
-        f"{table([f'After {seconds:g} s', *labels, 'Build, s/MB'], rows)}\n\n"
-        f"Of {len(rows)} problems, {labels[0]} finds a point on {found[0]}, "
-        f"{labels[1]} on {found[1]}, {labels[2]} on {found[2]}."
     )
 
 
@@ -78,16 +57,6 @@ def _value(entry: Entry | None, budget: float) -> str:
         return "not run"
     value = entry.value_at(budget)
     return _SHORT.get(entry.status, "none") if value is None else f"{value:.7f}"
-
-
-def _build(entry: Entry | None, limit: float) -> str:
-    if entry is None:
-        return "not run"
-    if entry.status == "build too slow":
-        return f"over {limit:g}/{entry.peak_memory_mb:.0f}"
-    if entry.build_seconds is None:
-        return _SHORT[entry.status]
-    return f"{entry.build_seconds:.2f}/{entry.peak_memory_mb:.0f}"
 
 
 def _verdict(entries: dict[str, Entry], budget: float) -> str:

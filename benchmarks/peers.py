@@ -1,7 +1,6 @@
 """Compare dca with its peers on every problem:  python -m benchmarks.peers
 
-By default dca, projected gradient and the paper's method run, for 4 s each. OMLT's formulations
-need a minute each, and run none of our solver, so they have a table of their own: --omlt.
+dca, projected gradient and the paper's method run for 4 s each.
 
 Each result is kept under build/peers, so a run can be resumed, and "--peers dca --fresh" runs dca
 again beside the others' earlier results. The docs are written only when every result is there, with
@@ -16,23 +15,22 @@ from pathlib import Path
 
 from benchmarks import peer_report
 from benchmarks.data import parser_with_data
+from benchmarks.peer_report import SEARCHES
 from benchmarks.report import publish
 from omlt_dca import compare
 from omlt_dca.compare.results import Entry
-from omlt_dca.compare.rules import PEERS
 from tests.support.peer_problems import PROBLEMS
 
-SECONDS, OMLT_SECONDS, BUILD_SECONDS = 4.0, 60.0, 60.0
+SECONDS, BUILD_SECONDS = 4.0, 60.0
 CACHE = Path(__file__).resolve().parents[1] / "build" / "peers"
 
 
 def parse() -> argparse.Namespace:
     parser = parser_with_data(__doc__, required=False)
     add = parser.add_argument
-    add("--omlt", action="store_true", help="run OMLT's formulations, which takes about an hour")
-    add("--seconds", type=float, help="of solving, for each peer")
+    add("--seconds", type=float, default=SECONDS, help="of solving, for each peer")
     add("--only", nargs="+", choices=PROBLEMS, metavar="PROBLEM", help=", ".join(PROBLEMS))
-    add("--peers", nargs="+", choices=PEERS, default=list(PEERS), help="the peers to run")
+    add("--peers", nargs="+", choices=SEARCHES, default=SEARCHES, help="the peers to run")
     add("--jobs", type=int, default=1, help="how many single-threaded peers run at once")
     add("--fresh", action="store_true", help="run these peers even if their results are kept")
     add("--no-publish", action="store_true", help="leave the docs as they are")
@@ -58,14 +56,13 @@ def kept(paths: dict[tuple[str, str], Path]) -> peer_report.Results:
 
 def main() -> None:
     arguments = parse()
-    usual = OMLT_SECONDS if arguments.omlt else SECONDS
-    seconds = arguments.seconds or usual
+    seconds = arguments.seconds
     folder = CACHE / f"{seconds:g}s"
     folder.mkdir(parents=True, exist_ok=True)
     paths = {
         (problem, peer): folder / f"{problem}.{peer}.json"
         for problem in arguments.only or PROBLEMS
-        for peer in (peer_report.OMLT if arguments.omlt else peer_report.SEARCHES)
+        for peer in SEARCHES
     }
     due = [
         (problem, peer, path)
@@ -77,16 +74,12 @@ def main() -> None:
 
     results = kept(paths)
     complete = not arguments.only and all(path.exists() for path in paths.values())
-    publishing = complete and seconds == usual and not arguments.no_publish
-    if arguments.omlt:
-        name, markdown = "peers-omlt", peer_report.formulations(results, seconds, BUILD_SECONDS)
-    else:
-        name, markdown = "peers", peer_report.searches(results, seconds)
-        peer_report.figure(results, seconds, folder / "peers.png")
-    if publishing:
+    markdown = peer_report.searches(results, seconds)
+    peer_report.figure(results, seconds, folder / "peers.png")
+    if complete and seconds == SECONDS and not arguments.no_publish:
         details, summary = markdown.split("\n\n")
         print(details, f"The results are in {folder}.", sep="\n\n")
-        publish(name, summary)
+        publish("peers", summary)
     else:
         print(markdown, f"The docs are unchanged. The results are in {folder}.", sep="\n\n")
 

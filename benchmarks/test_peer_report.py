@@ -11,7 +11,6 @@ RESULTS = {
             peak_memory_mb=8,
             trace=[(1, 2), (30, 1.086971)],
         ),
-        "bigm": Entry("bigm", "build too slow", peak_memory_mb=700),
     }
 }
 
@@ -24,8 +23,3 @@ def test_losses_are_counted_like_wins():
 
 def test_first_hits_are_compared_with_first_hits():
     assert "dca takes 2 s and projected gradient 30 s" in peer_report.searches(RESULTS, 60)
-
-
-def test_a_build_that_is_too_slow():
-    text = peer_report.formulations(RESULTS, 60, 60)
-    assert "| slow build | not run | not run | over 60/700; not run; not run |" in text
