@@ -61,3 +61,10 @@ def test_a_fractional_power_is_defined_at_zero_and_survives_pickling():
     model = g.model(g.MatMul(g.Pow(g.input([1, 2]), 1.5), np.array([[1.0], [2.0]])))
     loaded = pickle.loads(pickle.dumps(load_onnx(model, lower=0, upper=4)))
     assert loaded.network.forward(np.array([0.0, 4.0])) == [16]
+
+
+def test_acosh_has_no_value_below_minus_one():
+    g = Graph()
+    network = load_onnx(g.model(g.Acosh(g.input([1, 1]))), lower=1, upper=4).network
+    with np.errstate(invalid="ignore"):
+        np.testing.assert_allclose(network.forward([[2.0, -2.0]]), [[np.arccosh(2), np.nan]])
