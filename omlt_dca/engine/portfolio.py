@@ -47,6 +47,8 @@ def search(
     if not np.isnan(z).any() and (offer(problem, context, z) or options.resolving):
         with context.log.phase("regions"):
             (finish if options.resolving else descend)(problem, z, options, context)
+    if not options.search_work:  # the proof will seek the points
+        return
     unanimous = Scheduler(HEURISTICS, problem, options, start, pool).run(context)
     context.log.record(Agreement(unanimous))
     if pool.best is None:

@@ -20,6 +20,8 @@ from omlt_dca.network.bounds import interval_bounds
 
 # Up to this many neurons, the proof finds a missed optimum sooner than a full search would.
 SMALL_NETWORK = 400
+# A continuous model's tree finds its own points, so its search pays only beyond this much work.
+FIRST_TURN = 0.05
 Search = Callable[[Options, Context], None]
 _INFEASIBLE = "bounds on the networks exclude every point that the rows allow"
 
@@ -38,7 +40,7 @@ def prove(
     late = searches and _times_out(search, brief, context.share(0.25))
     if late and pool.best is None and model.host_rows.all():
         search(options, context)  # a point is worth more than any bound
-    cut_short = searches and (late or context.work > brief.search_work)
+    cut_short = searches and (late or context.work >= brief.search_work)
     with context.log.phase("proof"):
         late = _times_out(_close_gap, prover, options, context.share(0.9 if cut_short else 1), pool)
     if cut_short and not pool.gap_closed:  # the proof has not made up for the brief search
@@ -86,7 +88,8 @@ def _search_work(problem: Problem) -> float:
             return np.inf
     splits = len(model.trees.ensemble.splits) if model.trees else 0
     choices = min(neurons / 10, model.n_variables / 2, 40)
-    return float(0.005 * 2**choices + 1e-3 * model.integer.sum() + 2e-4 * splits)
+    work = float(0.005 * 2**choices + 1e-3 * model.integer.sum() + 2e-4 * splits)
+    return work if model.is_discrete else max(work - FIRST_TURN, 0)
 
 
 def prove_briefly(problem: Problem, work: float, context: Context, pool: IncumbentPool) -> bool:
