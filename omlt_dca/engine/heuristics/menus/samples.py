@@ -13,6 +13,7 @@ def sample(
     """(decisions, count): samples, of which the first is the centre.
 
     In each sample, each block starts from rest, or draws back towards it, or varies the centre.
+    With trees, in every other sample a block takes the shortest steps into about two random leaves.
     """
     centre, rest, shape = centre[:, None], moves.rest[:, None], (len(centre), count)
     width = np.bincount(blocks.owner)[blocks.owner, None]  # of each decision's block
@@ -26,6 +27,13 @@ def sample(
 
     anchors = moves.anchors.draw(np.arange(len(u))[:, None], rng.random(shape))
     u = np.select([luck > 1 - 0.1 / width, luck > 1 - 0.2 / width], [rest, anchors], u)
+    if moves.leaves:
+        u[:, 1::2] = np.where(rng.random(shape) < 0.7 * scale, rest, centre)[:, 1::2]
+        columns = np.tile(np.arange(1, count, 2), blocks.count)
+        for _ in range(2):
+            variables, steps = moves.leaves.jumps(u, columns, rng.random(len(columns)))
+            depth, jump = np.nonzero(steps)
+            u[variables[depth, jump], columns[jump]] += steps[depth, jump]
     rounded_outwards = np.rint(u + np.sign(u - centre) * 0.45)
     u = moves.clip(np.where(moves.whole[:, None], rounded_outwards, u))
     u[:, :1] = centre
