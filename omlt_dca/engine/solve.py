@@ -64,13 +64,10 @@ def solve(
         return without_monotone_ends(model, keep_cost=bool(options.rho or options.tolerance))
 
     options = replace(options, exact=not (model.placements or model.trees))
-    early = merge_copies, drop_idle_parts, trim_trees, monotone, regroup
-    plan = _Plan(
-        [*early, fold_constants, tabulate, split_components, monotone],
-        options,
-        context,
-        count_iteration,
-    )
+    early = merge_copies, drop_idle_parts, trim_trees, monotone, regroup, fold_constants, tabulate
+    # An input that no tree tests shows as idle only once its block's linear layer is gone.
+    late = drop_idle_parts, fold_constants, split_components, monotone
+    plan = _Plan([*early, *late], options, context, count_iteration)
     if options.method == "paper":  # its iterates depend on every variable and neuron
         plan = replace(
             plan, reducers=[trim_trees, monotone], prepare=partial(prepare, every_neuron=True)

@@ -1,9 +1,16 @@
 """The moves of the local searches keep what they promise."""
 
+import itertools
+
 import numpy as np
+import pyomo.environ as pyo
+import pytest
+from omlt import OmltBlock
 from scipy import sparse
 from sklearn.tree import DecisionTreeRegressor
 
+from omlt_dca import ComplementarityReluFormulation, load_sklearn
+from omlt_dca.engine import portfolio
 from omlt_dca.engine.heuristics.moves.choices import Choices
 from omlt_dca.engine.heuristics.moves.leaves import Leaves
 from omlt_dca.network.derivatives import Affine
@@ -39,3 +46,19 @@ def test_relabelling_keeps_one_member_in_each_choice():
     assert (members @ after == 1).all() and (after != before).any()
     for gained in (after > before).T:
         assert len(set(choices.label[:-1][gained])) <= 1
+
+
+def test_blocks_of_trees_take_the_least_change_that_pays(monkeypatch):
+    """A block pays only if six of its inputs pass a half. The budget barely serves three."""
+    corners = np.array(list(itertools.product([0.0, 1.0], repeat=8)))
+    tree = DecisionTreeRegressor(random_state=0).fit(corners, corners[:, :6].prod(axis=1))
+    definition, m = load_sklearn(tree, lower=0, upper=1), pyo.ConcreteModel()
+    m.site = OmltBlock(range(8))
+    for block in m.site.values():
+        block.build_formulation(ComplementarityReluFormulation(definition))
+    spent = sum(x for block in m.site.values() for x in block.inputs.values())
+    m.budget = pyo.Constraint(expr=spent <= 9.001)
+    m.paid = pyo.Objective(expr=sum(b.outputs[0] for b in m.site.values()), sense=pyo.maximize)
+    monkeypatch.setattr(portfolio, "HEURISTICS", [portfolio.Menus])
+    pyo.SolverFactory("dca").solve(m, options={"time_limit": 2})
+    assert pyo.value(m.paid) == pytest.approx(3)
