@@ -47,7 +47,8 @@ class Dca(Heuristic):
         if not problem.soft_equalities:  # then the other members reach the rows sooner
             return None
         entries = sum(m.size for layer in problem.network.layers for _, m in layer.terms)
-        return float(20 * self.shared.lp_work + 1e-8 * entries * problem.unstable.sum())
+        lps = self.shared.cold_lp_work + 20 * self.shared.lp_work
+        return float(lps + 1e-8 * entries * problem.unstable.sum())
 
     def run(self, task: Task, rng: np.random.Generator, context: Context) -> Report:
         from omlt_dca.engine.proof.programs.duality import BoundingLp

@@ -21,7 +21,7 @@ class Exact(Heuristic):
         cost = 5 * self.shared.lp_work + 0.02 * 2 ** min(neurons / 10, 40) + 3e-4 * splits
         cost += 2e-3 * model.integer.sum() * bool(neurons or trees)
         if not (model.integer.any() or trees) or problem.curved:
-            cost = 0.4 + 0.01 * neurons
+            cost = 0.4 + 0.01 * neurons + 2 * self.shared.cold_lp_work
         return float(cost) if neurons <= 200 else None
 
     def run(self, task: Task, rng: np.random.Generator, context: Context) -> Report:

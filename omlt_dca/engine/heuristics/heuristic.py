@@ -86,6 +86,12 @@ class Shared:
         entries = host.signals.matrix.nnz + host.reads.nnz
         return 1e-3 + 4e-7 * entries + 2e-6 * len(host.signals.offset) + 3 * self.problem.work
 
+    @property
+    def cold_lp_work(self) -> float:
+        """Of an LP on the host with no basis and no presolve, which takes a pivot for each row."""
+        rows = self.problem.host.rows.matrix
+        return 2e-9 * rows.shape[0] * (rows.nnz + 7 * rows.shape[0])
+
     def polish(self, z: Array, lps: SuccessiveLps, reach: float, target: float) -> Candidate | None:
         """A local solve with z's integers held: by Newton's method, or by successive LPs."""
         if self.newton:
