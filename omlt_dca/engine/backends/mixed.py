@@ -40,9 +40,6 @@ _LIMITS = [
 # With squares, each round settles one assignment of the integers for good, so few are needed.
 TANGENT_ROUNDS = 200
 LEAK_PROGRAMS = 64  # MILPs that may be solved in place of one whose big-Ms leak
-# HiGHS's presolve runs for seconds past its time limit on many long rows, and removes next to
-# nothing from a network's. Its work goes with the sum of the rows' squared lengths.
-PRESOLVE_WORK = 10**7
 
 GapTest = Callable[[float, float], bool]  # of the best cost and the bound
 
@@ -173,7 +170,7 @@ class _Highs:
 
         if not mixed:  # the simplex method would stop at the cut-off with no verdict
             options["objective_bound"] = np.inf
-        if np.square((program.rows != 0).sum(axis=1), dtype=float).sum() > PRESOLVE_WORK:
+        if simplex.is_slow_to_presolve(program):
             options["presolve"] = "off"
         highs = simplex.load(program, self.integer, **options)
         if start is not None:

@@ -14,6 +14,9 @@ from omlt_dca.network.graph import Array, Matrix
 
 # HiGHS's calls are watched from this many entries in an LP's rows, or in a MILP's.
 LP_ENTRIES, MILP_ENTRIES = 50_000, 300
+# HiGHS's presolve runs for seconds past its time limit on long rows, and removes next to nothing
+# from a network's. Its work goes with the sum of the rows' squared lengths.
+PRESOLVE_WORK = 10**7
 _STATUSES = {
     highspy.HighsModelStatus.kOptimal: Status.OPTIMAL,
     highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
@@ -120,6 +123,10 @@ def is_mostly_bounds(program: Program) -> bool:
     return bool(large and np.quantile(np.diff(rows.indptr), 0.9) <= 1)
 
 
+def is_slow_to_presolve(program: Program) -> bool:
+    return bool(np.square((program.rows != 0).sum(axis=1), dtype=float).sum() > PRESOLVE_WORK)
+
+
 class Simplex:
     """Starts from the guess's active set, and keeps its basis when rows are added."""
 
@@ -163,7 +170,8 @@ class WarmSimplex:
         """A minimiser, if there is one."""
         self.context.limits.check()
         if self.highs is None:
-            self.highs = load(program, None, **LARGE)
+            presolve = "off" if is_slow_to_presolve(program) else "choose"
+            self.highs = load(program, None, presolve=presolve, **LARGE)
         else:
             _pass(self.highs, program)
         if self.basis is not None:
